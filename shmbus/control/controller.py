@@ -297,7 +297,7 @@ class Controller:
 
     def run(
         self,
-        read_inputs: Callable[[], Signals | None] | None = None,
+        read_inputs: Callable[[], Signals | None] = dict,
         logic: Stage = None,
         write_outputs: Stage = None,
         *,
@@ -312,8 +312,7 @@ class Controller:
         the summary's `fault`. Stopped or paused from elsewhere, it reads no inputs and waits for a command; so it
         does after a fault with `end_on_fault=False`.
         """
-        read = dict[str, Any] if read_inputs is None else check_synchronous("read_inputs", read_inputs)
-        functions = _functions(read, logic, write_outputs)
+        functions = _functions(check_synchronous("read_inputs", read_inputs), logic, write_outputs)
         self._engine.run(functions, checks.flag("end_on_fault", end_on_fault))
         return self.summary
 
