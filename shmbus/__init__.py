@@ -36,6 +36,7 @@ finally:
 
 # Imported when first used, so that a plain publisher or subscriber starts quickly.
 _ON_DEMAND = {
+    "ControlSession": "control.session",
     "Controller": "control.controller",
     "CriticalSection": "patterns.critical_section",
     "Dispatcher": "bus.dispatcher",
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from .bus.inspection import Snapshot, snapshot
     from .control.controller import Controller, Summary
     from .control.faults import Fault
+    from .control.session import ControlSession
     from .control.system_events import SystemEvent, SystemNotice
     from .patterns.critical_section import CriticalSection
     from .patterns.domain_event import DomainEvent
@@ -91,6 +93,7 @@ __all__ = [
     "BadPayload",
     "Bus",
     "Closed",
+    "ControlSession",
     "Controller",
     "CriticalSection",
     "Damaged",

@@ -15,7 +15,7 @@ EXPORTS = """
     Bus Dispatcher Occurrence OVERRUN Publisher Registration Subscription Snapshot snapshot
     Args CriticalSection DomainEvent EventClass EventId EventManager EventParam Notification NotificationHandler
     Subject SysEvent
-    Controller Fault Summary SystemEvent SystemNotice
+    ControlSession Controller Fault Summary SystemEvent SystemNotice
     AccessDenied BadPayload Closed Damaged Duplicate Error InvalidArgument LimitReached NoResponder NoSpace NotFound
     RemoteError Timeout WrongType
 """

@@ -24,7 +24,7 @@ class Emitter(_core.Emitter, Part):
 
     `waits=False` never waits, even for a `block` subscription. `patient` waits without limit for its queue and
     for every live subscription. A `volatile` retained value ends with its publisher. With a `target` it writes
-    straight to that one subscription. A `source` stands in for the participant's name.
+    straight to that one subscription. `direct` passes by the dispatcher. A `source` replaces the participant's name.
     """
 
     kept_when_dropped = 64  # so that a one-line publish still shows in the inspector
@@ -42,6 +42,7 @@ class Emitter(_core.Emitter, Part):
         patient: bool = False,
         volatile: bool = False,
         target: int = 0,
+        direct: bool = False,
         source: str | None = None,
     ) -> None:
         self.participant, self.topic, self.severity, self.id = participant, topic, severity, 0
@@ -49,7 +50,7 @@ class Emitter(_core.Emitter, Part):
         self._retain, self._type, self._volatile, self._target = retain, type, volatile, target
         self._waits, self._patient, self._block_timeout = waits, patient, math.inf if patient else block_timeout
         self._source = participant.name if source is None else source
-        self._queue = None if target else participant.queue
+        self._queue = None if target or direct else participant.queue
         self._entry: entries.Publisher | None = None
         self._retained: Retained | None = None
         self._store: _core.File | None = None
@@ -163,7 +164,7 @@ class Emitter(_core.Emitter, Part):
             raise Closed(self.closed)
         registry = self.participant.registry
         settled = registry.settled_id
-        listed = [entry for entry in registry.catch_up().all(Subscription) if entry.id <= settled]
+        listed = [entry for entry in registry.catch_up().all(Subscription) if entry.id <= settled and not entry.watches]
         return sum(bool(entry.durable) or registry.alive(entry.owner) for entry in filter(self._is_wanted_by, listed))
 
     def _is_wanted_by(self, subscription: Subscription) -> bool:

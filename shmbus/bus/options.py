@@ -28,6 +28,7 @@ class Options(NamedTuple):
     serves: str | None = None
     copy: bool = True
     samples: bool = False
+    watches: bool = False
 
 
 def check_options(

@@ -80,7 +80,7 @@ class Outbox:
                 reader.depth,
                 reader.buffer,
                 block=reader.overflow == "block",
-                attended=reader.owner != 0,
+                attended=reader.owner != 0 and not reader.watches,
                 durable=reader.durable is not None,
                 bell_id=reader.bell,
             )

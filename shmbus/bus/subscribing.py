@@ -35,6 +35,7 @@ class Entering:
             options.durable,
             options.serves,
             samples=options.samples,
+            watches=options.watches,
         )
         namesake = self._registry.catch_up().find(Subscription, wanted.key())
         self._wanted = replace(wanted, id=namesake.id) if namesake else wanted

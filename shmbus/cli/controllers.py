@@ -11,6 +11,7 @@ from ..bus.inspection.buses import looking_at
 from ..control.core.machine import RESET_KINDS, ResetKind
 from ..control.remote.commands import VERBS
 from ..control.session import ControlSession, known_controllers
+from ..errors import Error
 from ..text import printable
 from .options import bus_option, time_option
 
@@ -38,17 +39,20 @@ def force(target: str, mode: Any, bus_name: str | None, timeout: float) -> None:
 
 @click.command()
 @_event_argument
+@click.option("--by", metavar="NAME", help="Who acknowledges it.  [default: your user name]")
+@click.option("--count", type=click.IntRange(min=1), metavar="N", help="Only if the alarm's count is still N.")
 @bus_option
 @_timeout_option
-def ack(target: str, bus_name: str | None, timeout: float) -> None:
-    """Acknowledge a latched event, which then ends as soon as its condition is gone.
+def ack(target: str, by: str | None, count: int | None, bus_name: str | None, timeout: float) -> None:
+    """Acknowledge an alarm. A latched event then ends as soon as its condition is gone.
 
     \b
     Example:
       shmbus ack oven.overtemp --bus plant
     """
     with _session_for(target, bus_name, timeout) as (session, event):
-        session.acknowledge(event)
+        if not session.acknowledge(event, by=by, count=count):
+            raise Error(f"the count of {target} is not {count}, so nothing was acknowledged; see `shmbus alarms`")
 
 
 @click.command()

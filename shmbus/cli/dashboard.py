@@ -51,9 +51,11 @@ class Dashboard:
 
     def _title(self, width: int | None, *, hint: bool) -> Text:
         found = self.latest
+        alarms = sum(len(each.alarms) for each in found.controllers)
         facts = [
             time.strftime("%H:%M:%S", time.localtime(found.time)),
             f"{sum(topic.rate or 0 for topic in found.topics):,.0f}/s",
+            *([counted(alarms, "alarm")] if alarms else []),
             counted(len(found.findings), "finding"),
             *(["q quits"] if hint else []),
         ]

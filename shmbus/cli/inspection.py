@@ -1,4 +1,4 @@
-"""ls, status and top. They only read."""
+"""ls, status, alarms and top. They only read."""
 
 import itertools
 import sys
@@ -8,8 +8,11 @@ from collections.abc import Iterable
 import click
 from rich.text import Text
 
+from ..bus.alarms import all_listed
 from ..bus.inspection import list_buses, snapshot
+from ..bus.inspection.buses import looking_at
 from ..errors import Error, InvalidArgument
+from ..shm.controller_status import controllers
 from ..text import byte_size, printable
 from . import views
 from .dashboard import Dashboard, full_screen
@@ -91,6 +94,29 @@ def status(interval: float, everything: bool, bus_name: str | None, as_json: boo
     for finding in found.findings:
         lines += output.paragraph(Text("! ", "yellow"), finding)
     output.print(lines)
+
+
+@click.command()
+@bus_option
+@json_option
+def alarms(bus_name: str | None, as_json: bool) -> None:
+    """List the alarms that are active or not yet acknowledged, gravest first.
+
+    \b
+    Example:
+      shmbus alarms --bus plant
+    """
+    with looking_at(bus_name) as registry:
+        listed = all_listed(registry)
+        alive = {entry.name for entry in controllers(registry) if registry.alive(entry.owner)}
+    if as_json:
+        print_json(listed)
+    elif listed:
+        Output().print(views.alarms(listed).lines(None))  # whole names, since they are to be typed
+    else:
+        say("no alarms" if alive else "no alarms, and no controller to raise one")
+    for name in sorted({each["controller"] for each in listed} - alive):
+        say(f"controller {name!r} is not running, so its alarms are as it left them")
 
 
 @click.command()

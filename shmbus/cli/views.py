@@ -1,12 +1,15 @@
 """A snapshot as tables, for `status` and `top`. What needs attention comes first, since `top` may leave rows out."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+from ..bus.alarms import as_payload
 from ..bus.inspection import ControllerInfo, Snapshot, TopicInfo
 from ..bus.inspection.diagnosis import NEARLY_FULL
-from ..bus.topics import RESERVED
+from ..bus.topics import RESERVED, SEVERITIES
 from ..links.times import show_seconds
 from ..native._core import payload_of
 from ..payloads.json_lines import data_as_text
@@ -31,6 +34,7 @@ Rates = Mapping[str, Sequence[float]]
 def tables(found: Snapshot, rates: Rates | None = None) -> list[Table]:
     """Those that have rows. With each topic's recent `rates`, it gets a sparkline."""
     every = (
+        alarms([as_payload(each.name, alarm) for each in found.controllers for alarm in each.alarms]),
         _troubled(found),
         _participants(found),
         _controllers(found),
@@ -60,6 +64,32 @@ def abridged(found: Snapshot) -> Snapshot:
 
 def state(word: str) -> Cell:
     return Cell(word, _STYLES.get(word, ""))
+
+
+def alarms(listed: Sequence[Mapping[str, Any]]) -> Table:
+    """In order of severity, and otherwise as given."""
+    columns = [Column("ALARM", "name"), Column("STATE"), Column("SEVERITY"), Column("SINCE"), *_numbers("COUNT")]
+    rows: list[list[Cell | str]] = [
+        [
+            f"{each['controller']}.{each['event']}",
+            Cell(each["state"], {"active": _BAD, "returned": _DOUBTFUL}.get(each["state"], "")),
+            each["severity"],
+            _since(each["since"]),
+            _short(each["count"]),
+            ("(first) " if each["first"] else "") + (each["context"] or _value(each["value"])),
+        ]
+        for each in sorted(listed, key=lambda each: -SEVERITIES.index(each["severity"]))
+    ]
+    return Table([*columns, Column("WHY", "text")], rows, weight=4)
+
+
+def _since(seconds: float) -> str:
+    then = time.localtime(seconds)
+    return time.strftime("%H:%M:%S" if then[:3] == time.localtime()[:3] else "%Y-%m-%d %H:%M", then)
+
+
+def _value(value: object) -> str:
+    return "" if value is None else f"value {value}"
 
 
 def _troubled(found: Snapshot) -> Table:

@@ -8,6 +8,7 @@ from .. import checks
 from .core.definitions import Context
 from .core.levels import FORCES, Force, Level
 from .core.machine import Responder
+from .options import check_acknowledgement
 from .running.engine import Engine
 
 S = TypeVar("S")
@@ -56,9 +57,12 @@ class Event:
         """From the next cycle: "set" holds it active, "reset" lifts that, "auto_reset" makes it so for one cycle."""
         self._engine.force(self._level, checks.one_of("mode", mode, FORCES))
 
-    def acknowledge(self) -> None:
-        """Let a latched event go, in the first cycle in which its condition is gone. Only this activation counts."""
-        self._engine.acknowledge(self._level)
+    def acknowledge(self, *, by: str | None = None, count: int | None = None) -> bool:
+        """Let a latched event go, in the first cycle in which its condition is gone, and acknowledge its alarm.
+
+        Only this activation counts. Given the alarm's `count`, it does nothing and returns False if that has moved on.
+        """
+        return self._engine.acknowledge(self._level, *check_acknowledgement(by, count))
 
     def __repr__(self) -> str:
         return f"<Event {self.name!r}{' active' if self.active else ''}{' forced' if self.forced else ''}>"

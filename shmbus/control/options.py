@@ -1,9 +1,12 @@
 """The limits on a controller's own options."""
 
+import os
 from typing import Any
 
+from .. import checks
 from ..bus.topics import check_topic
 from ..errors import InvalidArgument, WrongType
+from ..shm.access import user_name
 
 MAX_SENSITIVITY = 1_000_000
 
@@ -17,6 +20,13 @@ def check_name(name: object) -> str:
     if len(text.encode()) > _MAX_NAME:
         raise InvalidArgument(f"a controller's name has at most {_MAX_NAME} bytes, not {len(text.encode())}")
     return text
+
+
+def check_acknowledgement(by: object, count: object) -> tuple[str, int | None]:
+    return (
+        user_name(os.getuid()) if by is None else checks.name("by", by),
+        None if count is None else checks.whole_number("count", count, 1, 2**63 - 1),
+    )
 
 
 def check_period(period: Any) -> float:

@@ -3,7 +3,7 @@
 import itertools
 import time
 from contextlib import suppress
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 
@@ -16,6 +16,7 @@ from ..shm.controller_status import controllers
 from ..shm.topology_status import supervised_controllers
 from .core.levels import FORCES, Force
 from .core.machine import RESET_KINDS, ResetKind
+from .options import check_acknowledgement
 from .remote.commands import VERSION, Command, Outcome, error_named, topic_of
 
 _REPLY_TIME = 1.0  # beyond the deadline, to hear why it was missed
@@ -42,9 +43,9 @@ class ControlSession:
     the controller's as of the last command.
     """
 
-    def __init__(self, bus: Bus, controller: str, *, timeout: float | None = 5.0) -> None:
+    def __init__(self, bus: Bus, name: str, *, timeout: float | None = 5.0) -> None:
         self._bus, self._participant = bus, participant_of(bus)
-        self.controller = checks.name("controller", controller)
+        self.controller = controller = checks.name("controller", name)
         self._timeout, self._number = checks.seconds("timeout", timeout), next(_numbers)
         self._closed = False
         if controller not in (names := known_controllers(bus)):
@@ -52,15 +53,19 @@ class ControlSession:
         self._send("login")
 
     def start(self) -> None:
+        """Go from "config" to "run". After a fault, `reset` first."""
         self._send("start")
 
     def stop(self) -> None:
+        """Make the outputs safe, and go to "config"."""
         self._send("stop")
 
     def reset(self, kind: ResetKind = "warm") -> None:
+        """Stop, and clear any fault and force, as `Controller.reset` does."""
         self._send("reset", mode=checks.one_of("kind", kind, RESET_KINDS))
 
     def pause(self) -> None:
+        """Make the outputs safe, and hold the cycle and every event as it is."""
         self._send("pause")
 
     def step(self) -> None:
@@ -68,6 +73,7 @@ class ControlSession:
         self._send("step")
 
     def resume(self) -> None:
+        """Go on cycling after `pause`."""
         self._send("resume")
 
     def reload(self) -> tuple[str, ...]:
@@ -75,12 +81,19 @@ class ControlSession:
         return self._send("reload").notes
 
     def force(self, event: str, mode: Force) -> None:
-        self._send("force", checks.name("event", event), checks.one_of("mode", mode, FORCES))
+        """From the next cycle: "set" holds it active, "reset" lifts that, "auto_reset" makes it so for one cycle."""
+        self._send("force", event=checks.name("event", event), mode=checks.one_of("mode", mode, FORCES))
 
-    def acknowledge(self, event: str) -> None:
-        self._send("ack", checks.name("event", event))
+    def acknowledge(self, event: str, *, by: str | None = None, count: int | None = None) -> bool:
+        """Acknowledge its alarm, and let its latch go once the condition has gone. `by` is the user's name by default.
+
+        Given the `count` that an operator saw, it does nothing and returns False if the alarm has been raised again.
+        """
+        by, count = check_acknowledgement(by, count)
+        return not self._send("ack", event=checks.name("event", event), by=by, count=count).is_outdated
 
     def close(self) -> None:
+        """Log out. The controller goes on as it is."""
         self._timeout = min(self._timeout, _LOGOUT_TIMEOUT)
         with suppress(Error):  # the controller also notices when this participant has gone
             self._send("logout")
@@ -95,12 +108,12 @@ class ControlSession:
     def __repr__(self) -> str:
         return f"<ControlSession {self.controller!r}{' closed' if self._closed else ''}>"
 
-    def _send(self, verb: str, event: str = "", mode: str = "") -> Outcome:
+    def _send(self, verb: str, **arguments: Any) -> Outcome:
         """While the controller is being restarted, what does no harm twice is tried again."""
         if self._closed:
             raise Closed(f"the session with controller {self.controller!r} is closed")
         deadline = time.monotonic() + self._timeout
-        command = Command(VERSION, verb, self._participant.id, self._number, clock.to_shared(deadline), event, mode)
+        command = Command(VERSION, verb, self._participant.id, self._number, clock.to_shared(deadline), **arguments)
         while True:
             try:
                 return self._ask(command, max(0, deadline - time.monotonic()))

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, generate_latest, start_http_ser
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..bus.inspection import Snapshot, snapshot
+from ..bus.inspection import ControllerInfo, Snapshot, snapshot
 from ..errors import Error, InvalidArgument
 from ..runtime import log
 from ..shm.controller_status import STATES
@@ -29,6 +29,10 @@ class _Measure(NamedTuple):
 
 def _is_alive(item: Any) -> bool:
     return bool(item.state == "alive")
+
+
+def _count_unacknowledged(controller: ControllerInfo) -> int:
+    return sum(alarm.state != "acknowledged" for alarm in controller.alarms)
 
 
 _PARTICIPANT = (
@@ -61,6 +65,8 @@ _CONTROLLER = (
     _Measure("period_seconds", "The time allowed for a cycle", attrgetter("period")),
     _Measure("cycle_seconds", "The time that the last cycle took", attrgetter("cycle_time")),
     _Measure("max_cycle_seconds", "The time that the longest cycle took", attrgetter("max_cycle_time")),
+    _Measure("alarms", "Alarms on its list", lambda controller: len(controller.alarms)),
+    _Measure("unacknowledged_alarms", "Those of them that wait for an acknowledgement", _count_unacknowledged),
 )
 
 
@@ -165,6 +171,12 @@ def _families(found: Snapshot) -> Iterator[Metric]:
         "event_active",
         "1 while a controller's event is active",
         [({"controller": c.name, "event": event}, event in c.active) for c in found.controllers for event in c.events],
+    )
+    alarms = [(c.name, alarm) for c in found.controllers for alarm in c.alarms]
+    yield from gauge(
+        "alarm",
+        "1 for each alarm on a controller's list",
+        [({"controller": name, "event": a.event, "severity": a.severity, "state": a.state}, 1) for name, a in alarms],
     )
 
 

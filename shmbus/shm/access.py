@@ -4,6 +4,7 @@ import grp
 import os
 import pwd
 import stat
+from functools import cache
 from typing import NamedTuple
 
 from ..errors import AccessDenied, InvalidArgument, WrongType
@@ -73,6 +74,7 @@ def group_id(given: object) -> int | None:
         raise InvalidArgument(f"unix_group {group!r} is not a group on this machine; `id` lists yours") from None
 
 
+@cache  # the answer may come from a directory server
 def user_name(uid: int) -> str:
     try:
         return pwd.getpwuid(uid).pw_name

@@ -149,6 +149,7 @@ class Subscription(Entry, frozen=True):
     once_had: tuple[str, ...] = ()  # patterns that it gave up, and that its backlog may still be on
     ringless: bool = False  # its handle was dropped long ago, so it is only listed
     samples: bool = False  # it wants only the newest, so what it passes over is no loss
+    watches: bool = False  # it only looks on: nobody waits for it, or counts it as a subscriber
 
     def parents(self) -> tuple[int, ...]:
         return (self.owner,)

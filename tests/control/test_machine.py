@@ -202,6 +202,11 @@ def test_the_core_has_no_bus_clock_or_thread():
     outside = {
         name for name in modules if name.split(".")[0] in ("time", "threading", "bus", "shm", "runtime", "native")
     }
-    assert outside == {"bus.topics", "shm.controller_status", "native._core"}  # for names, one limit, and:
+    assert outside == {
+        "bus.alarms",
+        "bus.topics",
+        "shm.controller_status",
+        "native._core",
+    }  # for names, one limit, and:
     from_c = [alias.name for node in imports if getattr(node, "module", "") == "native._core" for alias in node.names]
     assert from_c == ["next_outside"]

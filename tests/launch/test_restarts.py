@@ -118,3 +118,20 @@ def test_a_controller_that_fails_at_once_again_and_again_can_be_stopped(plant):
     plant.wait_for("waits for `start`")
     launcher.terminate()
     plant.finish()
+
+
+def test_the_alarm_list_outlasts_a_restart_which_is_no_new_activation(plant):
+    events = [f'event.{name} = {{ signal = "t", above = 50, severity = "error" }}' for name in ("seen", "unseen")]
+    plant.write("oven.py", OVEN)
+    plant.define(CONTROLLER, *events)
+    launcher = plant.start_and_wait()
+    wait_until(lambda: len(status(plant).alarms) == 2)
+    assert plant.call("ack", "oven.seen").exit_code == 0
+    before = status(plant).alarms
+    kill_and_await_successor(plant, "controller.oven")
+    wait_until(lambda: (now := status(plant)) and now.cycles > 2)
+    assert status(plant).alarms == before
+    plant.write("cool", "")
+    wait_until(lambda: [(each.event, each.state) for each in status(plant).alarms] == [("unseen", "returned")])
+    launcher.terminate()
+    plant.finish()

@@ -33,7 +33,9 @@ def diagnose(found: Snapshot) -> Iterator[str]:
     for death in reversed(found.deaths):
         yield f"{death.name!r} (pid {death.pid}) died without closing; noticed {_when(death.time)}"
     for subscription in found.subscriptions:
-        expects = any(not pattern.startswith(RESERVED) for pattern in subscription.patterns)
+        expects = not subscription.watches and any(
+            not pattern.startswith(RESERVED) for pattern in subscription.patterns
+        )
         if subscription.state == "alive" and expects and not (subscription.topics or subscription.fill):
             yield f"{_called(subscription)} is getting nothing: {_why_nothing(subscription, found)}"
 

@@ -8,6 +8,7 @@ from ...shm.controller_status import ControllerStatus
 from ...shm.device_status import DeviceInfo
 from ...shm.entries import Overflow
 from ...shm.topology_status import TableInfo
+from ..alarms import Alarm
 from ..topics import Severity
 
 Liveness = Literal["alive", "stalled", "dead"]
@@ -104,6 +105,7 @@ class SubscriptionInfo:
     """`fill`, `received` and `missed` are sums over its rings; `fullness` and `high_water` are the greatest.
 
     `missed` includes losses that it has yet to be told of. `topics` are those on the bus that reach it.
+    One that `watches` is a live page's: nobody waits for it, and it is not counted among a topic's subscribers.
     """
 
     id: int
@@ -124,6 +126,7 @@ class SubscriptionInfo:
     missed: int
     topics: tuple[str, ...]
     rings: tuple[RingInfo, ...]
+    watches: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -149,6 +152,7 @@ class ControllerInfo(ControllerStatus):
     participant: str
     participant_id: int
     participant_state: Attendance
+    alarms: tuple[Alarm, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

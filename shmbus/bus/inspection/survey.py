@@ -26,7 +26,7 @@ from ...shm.entries import (
     Subscription,
 )
 from ...shm.registry import Registry
-from .. import wiring
+from .. import alarms, wiring
 from ..topics import SEVERITIES, matcher
 from .buses import looking_at
 from .devices import live_devices
@@ -75,6 +75,7 @@ class _Survey:
         self._seq_before = {p.id: p.published for t in since.topics for p in t.publishers} if since else {}
         self._publishers = [entry for entry in self._tables.all(Publisher) if not entry.target]
         self._published = {entry.id: registry.published(entry.counter) for entry in self._publishers}
+        self._alarms = alarms.read_alarms(registry)
         self._participants: dict[int, ParticipantInfo] = {}
         self._untold: dict[int, int] = {}  # by queue, the losses that its dispatcher has yet to pass on
         self._unreadable: dict[int, str] = {}
@@ -176,10 +177,12 @@ class _Survey:
             for ring in self._tables.under(Ring, entry.id)
         )
         rings = tuple(filter(None, found))
-        if entry.samples:  # it has no backlog, and loses nothing that it wants
+        if only_looks := entry.samples or entry.watches:  # it has no backlog, and loses nothing that the plant needs
             rings = tuple(replace(ring, fill=0, fullness=0.0, high_water=0, missed=0) for ring in rings)
         lost_upstream = sum(
-            count for queue, count in self._untold.items() if wiring.may_want(entry, self._tables.under(Feed, queue))
+            count
+            for queue, count in self._untold.items()
+            if not entry.watches and wiring.may_want(entry, self._tables.under(Feed, queue))
         )
         return SubscriptionInfo(
             id=entry.id,
@@ -197,9 +200,10 @@ class _Survey:
             fullness=max((ring.fullness for ring in rings), default=0.0),
             high_water=max([min(entry.past.high_water, entry.depth), *(ring.high_water for ring in rings)]),
             received=entry.past.received + sum(ring.received for ring in rings),
-            missed=lost_upstream + (0 if entry.samples else entry.past.missed + sum(ring.missed for ring in rings)),
+            missed=lost_upstream + (0 if only_looks else entry.past.missed + sum(ring.missed for ring in rings)),
             topics=tuple(sorted(topic for topic in matching if offers[topic] >= entry.min_severity)),
             rings=rings,
+            watches=entry.watches,
         )
 
     def _topics(self, subscriptions: tuple[SubscriptionInfo, ...]) -> tuple[TopicInfo, ...]:
@@ -210,6 +214,7 @@ class _Survey:
                 PublisherInfo(entry.id, name, entry.owner, severity, self._published[entry.id])
             )
         values = {entry.topic: self._retained(entry) for entry in self._tables.all(Retained)}
+        subscriptions = tuple(each for each in subscriptions if not each.watches)
         subscribers = Counter(topic for each in subscriptions for topic in each.topics)
         for topic in values.keys() - publishers.keys():
             subscribers[topic] = sum(bool(matcher(each.patterns)(topic)) for each in subscriptions)
@@ -261,6 +266,7 @@ class _Survey:
             participant=self._name(entry.owner) or "",
             participant_id=entry.owner,
             participant_state=self._attendance(entry.owner),
+            alarms=alarms.listed(self._alarms.get(entry.name, ())),
         )
 
     def _supervised(self, entry: NamedObject) -> list[topology_status.TableInfo]:

@@ -35,6 +35,11 @@ class Condition:
         """While it holds: whether by being too high."""
         return self.is_high if self.holds else None
 
+    @property
+    def is_met(self) -> bool:
+        """By the last reading, before debouncing."""
+        return self._streak > 0
+
     def restore(self, holds: bool, is_high: bool) -> None:
         self.holds, self.is_high, self._streak = holds, is_high, self._definition.debounce if holds else 0
 

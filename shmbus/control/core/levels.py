@@ -103,6 +103,13 @@ class Level:
         return None if self.is_waiting else self.blind_to
 
     @property
+    def is_known_false(self) -> bool:
+        """After a scan: it is not merely blind, or still debouncing."""
+        if self.blind_to is None:
+            return not self.condition.is_met
+        return self.definition.on_missing == "clear" and not self.is_waiting
+
+    @property
     def is_shown(self) -> bool:
         return self.active or self.was_active
 

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from ...native._core import next_outside
 from ...shm.controller_status import State
 from ..faults import Fault
+from .alarms import AlarmList
 from .definitions import EventDefinition, ResponseDefinition
 from .levels import Force, Level
 from .outputs import Output, OutputDefinition
@@ -52,6 +53,7 @@ class Change(NamedTuple):
     went_blind: bool = False
     by_force: bool = False
     by_missing: bool = False
+    goes_on: bool = False  # it was active before a restart
 
 
 class Machine:
@@ -67,7 +69,7 @@ class Machine:
         self.levels: dict[str, Level] = {}
         self.responders: dict[str, Responder] = {}
         self.outputs: dict[str, Output] = {}
-        self.signals = BusSignals()
+        self.signals, self.alarms = BusSignals(), AlarmList()
         self._scanned: tuple[Level, ...] = ()
         self._bands: tuple[list[Any], ...] = ()
         self._ranked: tuple[Responder, ...] = ()
@@ -180,7 +182,7 @@ class Machine:
                 continue
             if self.epoch != epoch:
                 return
-            before, lacked = _looks(level), level.lacks
+            before, lacked, goes_on = _looks(level), level.lacks, level.was_active
             level.update(signals, self.signals.awaited)
             if self.epoch != epoch:
                 return
@@ -192,7 +194,7 @@ class Machine:
             if edge or before != _looks(level) or lacked != lacks:
                 by_missing = lacks is not None and level.definition.on_missing == ("trip" if level.raised else "clear")
                 by_missing &= level.raised or (before[0] and edge == "fell")
-                yield Change(level, edge, lacks is not None and lacked is None, by_force, by_missing)
+                yield Change(level, edge, lacks is not None and lacked is None, by_force, by_missing, goes_on)
         self.missing_readings += len(missing)
 
     def _take_edge(self, level: Level) -> Literal["rose", "fell"] | None:

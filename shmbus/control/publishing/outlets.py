@@ -1,6 +1,6 @@
 """A controller's publishers: made and closed off the cycle, since that takes the registry's lock."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ _LONGEST_TEXT = 8000
 class Kind(NamedTuple):
     severity: Severity
     retain: bool = False
+    is_alarm: bool = False  # its value outlasts the process, and it takes no room in the dispatcher's queue
 
 
 class Outlet:
@@ -42,7 +43,7 @@ class Outlet:
 
     def _send_as_text(self, data: dict[str, Any]) -> dict[str, Any]:
         room = min(_LONGEST_TEXT, self.publisher.max_payload // (4 * len(data)))
-        data = {key: _brief(value, room) for key, value in data.items()}
+        data = {key: brief(value, room) for key, value in data.items()}
         try:
             self.publisher.publish(data)
         except (BadPayload, Closed) as error:
@@ -50,7 +51,7 @@ class Outlet:
         return data
 
 
-def _brief(value: Any, room: int) -> Any:
+def brief(value: Any, room: int) -> Any:
     value = plain(value)
     if isinstance(value, float | None) or (isinstance(value, int) and -(2**63) <= value < 2**64):
         return value
@@ -60,13 +61,19 @@ def _brief(value: Any, room: int) -> Any:
 class Outlets:
     """A set of outlets, by the part of their topics that follows the controller's name."""
 
-    def __init__(self, participant: Participant, controller: str, *, patient: bool) -> None:
+    def __init__(
+        self, participant: Participant, controller: str, *, patient: bool, topic_of: Callable[[str], str] | None = None
+    ) -> None:
         self._participant, self._controller, self._patient = participant, controller, patient
+        self._topic = topic_of or self._own_topic
         self.max_payload = participant.registry.max_payload
         self._open: dict[str, Outlet] = {}
 
     def __getitem__(self, name: str) -> Outlet:
         return self._open[name]
+
+    def all(self) -> dict[str, Outlet]:
+        return dict(self._open)
 
     def add(self, name: str, kind: Kind) -> Outlet:
         return self._open.setdefault(name, self._make(self._topic(name), kind, None))
@@ -91,8 +98,8 @@ class Outlets:
             if old and old is not self._open.get(name):
                 old.publisher.close()
 
-    def keep_only(self, names: Mapping[str, Kind]) -> None:
-        for name in self._open.keys() - names.keys():
+    def keep_only(self, names: Collection[str]) -> None:
+        for name in self._open.keys() - names:
             self._open.pop(name).publisher.close()
 
     def close(self) -> None:
@@ -101,7 +108,7 @@ class Outlets:
         self._participant.parts.close(f"controller {self._controller!r} is closed", *publishers)
         self._open.clear()
 
-    def _topic(self, name: str) -> str:
+    def _own_topic(self, name: str) -> str:
         return check_topic(f"{self._controller}.{name}")
 
     def _make(self, topic: str, kind: Kind, old: Outlet | None) -> Outlet:
@@ -110,7 +117,8 @@ class Outlets:
             topic,
             severity_level(kind.severity),
             retain=kind.retain,
-            volatile=True,
+            volatile=not kind.is_alarm,
+            direct=kind.is_alarm,
             waits=self._patient,
             patient=self._patient,
         )

@@ -9,6 +9,7 @@ from ..core.levels import Level
 from ..core.machine import Change, Machine, Responder
 from ..core.program import Program
 from ..core.readings import Signals, is_missing, plain
+from .annunciator import Annunciator
 from .memory import Memory
 from .outlets import Kind, Outlet, Outlets
 from .transmitter import Transmitter
@@ -26,8 +27,8 @@ def outlets_of(program: Program) -> dict[str, Kind]:
 class Reports:
     """Call it with the turn. It takes no lock: the outlets are made beforehand."""
 
-    def __init__(self, machine: Machine, outlets: Outlets, status: StatusWriter) -> None:
-        self.memory, self.transmitter = Memory(), Transmitter(machine)
+    def __init__(self, machine: Machine, outlets: Outlets, status: StatusWriter, alarms: Annunciator) -> None:
+        self.memory, self.transmitter, self.alarms = Memory(), Transmitter(machine), alarms
         self._machine, self._outlets, self._status = machine, outlets, status
         self._connected: dict[str, Outlet] = {}  # as of the last change of definitions; the next may be under way
         self._places: dict[Level, int] = {}
@@ -41,6 +42,7 @@ class Reports:
             self._show(level)
         self._status.show_event_count(len(self._places))
         self.transmitter.connect(self._connected)
+        self.alarms.connect()
 
     def connect_anew(self) -> None:
         """After the machine has replaced its definitions."""
@@ -50,6 +52,7 @@ class Reports:
         self._note_responses()
         self._connected, self._places = {}, {}
         self.connect(self._machine.program)
+        self.alarms.follow_definitions()
 
     def show_state(self) -> None:
         machine = self._machine
@@ -62,6 +65,7 @@ class Reports:
             self.note(level) if remember else self._show(level)
         if remember:
             self._note_responses()
+        self.alarms.unsettle()
         self.show_state()
 
     def note(self, level: Level) -> None:
@@ -80,6 +84,7 @@ class Reports:
         self.note(level)
         if change.edge == "fell":
             self.fell(level, self._data(change, signals))
+            self.alarms.fell(name)
         if change.edge != "rose" or level in self._published:
             return None
         data, mistake = self._data(change, signals) | ({"forced": True} if change.by_force else {}), None
@@ -94,7 +99,11 @@ class Reports:
             if level.active:  # unless the wording has stopped the controller
                 self._published.add(level)
                 self._connected[name].send(data)
+                self.alarms.rose(level, data, goes_on=change.goes_on)
         return mistake
+
+    def settle_alarms(self, signals: Signals) -> None:
+        self.alarms.settle(lambda level: self._data(Change(level, None), signals))
 
     def show_inherited(self) -> None:
         """For a successor that is paused, and so has no cycle to tell what is active."""

@@ -76,18 +76,19 @@ class CommandServer:
 
     def _answer(self, data: Any) -> Outcome:
         error = message = ""
-        notes: tuple[str, ...] = ()
+        news: dict[str, Any] = {}
         try:
             if data["version"] != VERSION:
                 raise RemoteError(f"it takes commands of version {VERSION}; use the shmbus that it was started with")
             command = msgspec.convert(data, Command)
-            notes = self._carry_out(msgspec.structs.replace(command, deadline=clock.from_shared(command.deadline)))
+            news = self._carry_out(msgspec.structs.replace(command, deadline=clock.from_shared(command.deadline)))
         except Exception as raised:
             error = name_of_error(raised)
             message = str(raised) if isinstance(raised, Error) else f"{type(raised).__name__}: {raised}"
-        return Outcome(self._machine.state, self._machine.paused, self._machine.cycle, error, message, notes)
+        return Outcome(self._machine.state, self._machine.paused, self._machine.cycle, error, message, **news)
 
-    def _carry_out(self, command: Command) -> tuple[str, ...]:
+    def _carry_out(self, command: Command) -> dict[str, Any]:
+        """Returns any further fields of the outcome."""
         life, session = self._life, (command.participant, command.session)
         actions: dict[str, Callable[[], Refusal]] = {
             "start": life.start,
@@ -96,7 +97,6 @@ class CommandServer:
             "pause": lambda: life.pause(True),
             "resume": lambda: life.pause(False),
             "force": lambda: self._engine.force(self._level(command), checks.one_of("mode", command.mode, FORCES)),
-            "ack": lambda: self._engine.acknowledge(self._level(command)),
             "logout": lambda: self._log_out(session, "closed"),
         }
         if command.verb == "login":
@@ -104,12 +104,16 @@ class CommandServer:
         elif command.verb == "step":
             self._step(command)
         elif command.verb == "reload":
-            return self._reload(command.deadline)
+            return {"notes": self._reload(command.deadline)}
+        elif command.verb == "ack":
+            by = command.by or self._sessions.get(session, {}).get("participant", "")
+            acknowledge = partial(self._engine.acknowledge, command.event, by, command.count)
+            return {"is_outdated": not self._turns.between_cycles(acknowledge, command.deadline)}
         elif command.verb in actions:
             self._between_cycles(command, actions[command.verb])
         else:
             raise InvalidArgument(checks.no_such("command", command.verb, VERBS))
-        return ()
+        return {}
 
     def _reload(self, deadline: float) -> tuple[str, ...]:
         if self.reload is None:

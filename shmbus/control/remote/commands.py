@@ -18,6 +18,8 @@ class Command(Struct):
     deadline: float  # on the shared monotonic clock; it is not carried out after that
     event: str = ""
     mode: str = ""
+    by: str = ""
+    count: int | None = None
 
 
 class Outcome(Struct):
@@ -27,6 +29,7 @@ class Outcome(Struct):
     error: str = ""
     message: str = ""
     notes: tuple[str, ...] = ()  # what a reload has left as it was
+    is_outdated: bool = False  # an acknowledgement was for another activation
 
 
 def topic_of(controller: str) -> str:

@@ -156,6 +156,8 @@ class Cycle:
                     blind.append(change.level)
                 mistake = self._reports.change(change, self._signals)
                 self._mistake = self._mistake or mistake
+            if self._machine.alarms.unsettled and self._machine.epoch == self._epoch:
+                self._reports.settle_alarms(self._signals)
         finally:
             if blind or self._blindness.put_off:
                 self._blindness.add(blind, self._signals, self._machine.cycle)

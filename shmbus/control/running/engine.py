@@ -8,15 +8,19 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from ... import checks
 from ...bus.participant import Participant
-from ...errors import Closed, Duplicate, Timeout
+from ...errors import Closed, Duplicate, InvalidArgument, NotFound, Timeout
 from ...patterns.event_board import EventBoard
 from ...payloads.arrays import import_numpy_ahead
 from ...runtime import log
 from ...runtime.scribe import Scribe
+from ...shm.access import user_name
+from ..core.alarms import is_alarm
 from ..core.levels import Force, Level
 from ..core.machine import Machine
 from ..publishing.announcer import Announcer
+from ..publishing.annunciator import Annunciator
 from ..publishing.listing import Listing
 from ..publishing.outlets import Outlets
 from ..publishing.reports import Reports
@@ -65,6 +69,7 @@ class Engine:
         participant, name, machine, watchdog = self.participant, self.name, self.machine, self.watchdog
         period_ns = math.ceil(round(self.settings.period * 1e9, 3))
         import_numpy_ahead()  # a function may receive an array in any cycle
+        user_name(os.getuid())  # or acknowledge an alarm
         self.closers.append(self._scribe.close)
         self._scribe.start()
         listing = Listing(participant, self.end)
@@ -74,7 +79,10 @@ class Engine:
         self.closers += [system_outlets.close, outlets.close]
         board, provider = participant.shared(EventBoard), self.settings.provider
         self.announcer = Announcer(machine, system_outlets, board, provider, self.settings.cycle_events)
-        self.reports = Reports(machine, outlets, status)
+        alarms = Annunciator(participant, name, machine, patient=not period_ns)
+        self.reports = Reports(machine, outlets, status, alarms)
+        self.closers.append(lambda: alarms.close(has_successor=self.reports.memory.is_shared))
+        alarms.open()
         self.sampling = sampling = Sampling(participant, name, machine.signals)
         self.closers.append(sampling.close)
         safety = Safety(self.reports, may_wait=not period_ns)
@@ -147,19 +155,33 @@ class Engine:
         return completed[0]
 
     def force(self, level: Level, mode: Force) -> None:
-        self._change_level(level, partial(level.set_force, mode))
-
-    def acknowledge(self, level: Level) -> None:
-        self._change_level(level, level.acknowledge)
-
-    def _change_level(self, level: Level, change: Callable[[], None]) -> None:
         def apply() -> None:
-            if level.is_removed:
-                raise Closed(f"event {level.definition.name!r} has been removed from its controller; define it again")
-            change()
+            _check_defined(level)
+            level.set_force(mode)
             self.reports.note(level)
 
         self.turns.between_cycles(apply)
+
+    def acknowledge(self, event: Level | str, by: str, count: int | None) -> bool:
+        """By name, it may also be an alarm whose event has been removed. False if `count` is not the latest."""
+
+        def apply() -> bool:
+            level = self.machine.levels.get(event) if isinstance(event, str) else _check_defined(event)
+            name = event if isinstance(event, str) else event.definition.name
+            alarm = self.machine.alarms.alarms.get(name)
+            if level is None and alarm is None:
+                raise NotFound(f"controller {self.name!r}: {checks.no_such('event', name, list(self.machine.levels))}")
+            if count is not None and not (alarm or (level and is_alarm(level.definition))):
+                raise InvalidArgument(f"event {name!r} is of severity 'info', so it is no alarm and has no count")
+            if count is not None and count != (alarm.count if alarm else 0):
+                return False
+            if level:
+                level.acknowledge()
+                self.reports.note(level)
+            self.reports.alarms.acknowledge(name, by)
+            return True
+
+        return self.turns.between_cycles(apply)
 
     def end(self, reason: str, inherited: bool = False) -> None:
         try:
@@ -187,3 +209,9 @@ class Engine:
             if self.turns.attempt(work):
                 return
             time.sleep(_TURN_POLL)
+
+
+def _check_defined(level: Level) -> Level:
+    if level.is_removed:
+        raise Closed(f"event {level.definition.name!r} has been removed from its controller; define it again")
+    return level

@@ -135,17 +135,18 @@ class Loader:
 
         for taken in (self._machine.levels, self._machine.responders, self._machine.outputs):
             check_name_is_free(name, taken)
-        with self._outlets.adding(outlets_of(added)):
+        with self._outlets.adding(outlets_of(added)), self._reports.alarms.adding(added.events):
             return self._turns.between_cycles(install_and_connect)
 
     def _replace(self, program: Program, context: Mapping[str, bool], deadline: float) -> None:
         program.check()
         for output in program.outputs:
             output.check_constants(self._outlets.max_payload)
-        wanted = outlets_of(program)
-        with self._outlets.adding(wanted), self._sampling.adding(program.signals):
+        wanted, alarms = outlets_of(program), self._reports.alarms
+        with self._outlets.adding(wanted), alarms.adding(program.events), self._sampling.adding(program.signals):
             self._turns.between_cycles(partial(self._life.load, partial(self._install, program, context)), deadline)
         self._outlets.keep_only(wanted)
+        alarms.keep_only(program.events)
         self._sampling.keep_only(program.signals)
 
     def _install(self, program: Program, context: Mapping[str, bool]) -> None:
