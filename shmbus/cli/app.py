@@ -19,9 +19,10 @@ from ..text import printable
 _MODULES = {
     "topology": ("demo", "init", "run", "check"),
     "traffic": ("tail", "publish", "get", "dispatch"),
-    "inspection": ("ls", "status", "top"),
+    "inspection": ("ls", "status", "alarms", "top"),
     "controllers": ("force", "ack", "control"),
     "links": ("record", "replay", "bridge", "metrics"),
+    "web": ("web",),
     "devices": ("probe",),
     "upkeep": ("clean", "doctor"),
 }

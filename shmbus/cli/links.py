@@ -39,7 +39,7 @@ class _Say(logging.Handler):
 
 
 @contextmanager
-def _running() -> Iterator[threading.Event]:
+def running() -> Iterator[threading.Event]:
     """Shows the log, and gives the event that a signal sets: from a thread, as this one may hold the event's lock."""
     logger = logging.getLogger("shmbus")
     stopping, handler, level = threading.Event(), _Say(), logger.level
@@ -95,7 +95,7 @@ def record(
     table.check(_HERE)
     from ..links.files import recorder
 
-    with _running() as stopping, Bus(bus_name, participant="record", max_payload=max_payload) as bus:
+    with running() as stopping, Bus(bus_name, participant="record", max_payload=max_payload) as bus:
         path = table.path(_HERE)
         started = f"listening to {' '.join(table.topics)} on bus {bus.name!r}, and recording to {path}"
         _report(recorder.record(bus, table, path, lambda: say(started), stopping), as_json)
@@ -123,7 +123,7 @@ def replay(
     table.check(_HERE)
     from ..links.files.replay import replay as play
 
-    with _running() as stopping, Bus(bus_name, participant="replay", max_payload=max_payload) as bus:
+    with running() as stopping, Bus(bus_name, participant="replay", max_payload=max_payload) as bus:
         with _progress_bar() as progress:
             tally = play(bus, table, Path(file), lambda: None, stopping, progress)
         _report(tally, as_json)
@@ -173,12 +173,12 @@ def bridge(name: str, max_payload: int | None, bus_name: str | None, as_json: bo
     """
     table = BridgeTable(**settings)
     table.check(_HERE)
-    from ..links.bridge import running
+    from ..links.bridge.running import bridge as carry
 
-    with _running() as stopping, Bus(bus_name, participant="bridge", max_payload=max_payload) as bus:
+    with running() as stopping, Bus(bus_name, participant="bridge", max_payload=max_payload) as bus:
         ways = [f"{way} {' '.join(each)}" for way, each in (("out", table.outgoing), ("in", table.incoming)) if each]
         started = f"bridging bus {bus.name!r} and {table.url}: {', '.join(ways)}"
-        _report(running.bridge(bus, table, name, lambda: say(started), stopping), as_json)
+        _report(carry(bus, table, name, lambda: say(started), stopping), as_json)
 
 
 @click.command()
@@ -207,5 +207,5 @@ def metrics(listen: str | None, bus_name: str | None, as_json: bool) -> None:
         return
     MetricsTable(listen).check(_HERE)
     name = names.bus_name(bus_name)
-    with _running() as stopping:
+    with running() as stopping:
         serve(name, listen, lambda url: say(f"listening on {url} for bus {name!r}"), stopping)

@@ -100,21 +100,31 @@ def check(file: str, mermaid: bool, bus_name: str | None, as_json: bool) -> None
 
 
 @click.command()
-@time_option("--duration", default="10s", help=_DURATION_HELP)
+@time_option("--duration", help=f"{_DURATION_HELP}  [default: 10s; with --web, none]")
+@click.option("--web", is_flag=True, help="Run an oven with a live page, and open that.")
 @click.option(
     "--bus", "bus_name", metavar="NAME", envvar="SHMBUS_BUS", help="The bus.  [default: $SHMBUS_BUS, or 'demo']"
 )
-def demo(duration: float, bus_name: str | None) -> None:
+def demo(duration: float | None, web: bool, bus_name: str | None) -> None:
     """Run a simulated plant for ten seconds.
 
     \b
     Example:
       shmbus demo
       shmbus demo --duration 1min
+      shmbus demo --web
     """
-    from ..launch.samples import DEMO
+    from ..launch.samples import DEMO, DEMO_WITH_PAGE
 
-    _run(str(DEMO), duration, bus_name, greeting="a simulated oven: a 1 kHz controller, a dispatcher and two consumers")
+    if web:
+        from .browser import open_when_served
+
+        open_when_served(bus_name or "demo")
+        greeting = "a simulated oven: on its page, set panel.setpoint to 230 to trip it. Ctrl-C ends it"
+        _run(str(DEMO_WITH_PAGE), duration, bus_name, greeting=greeting)
+    else:
+        greeting = "a simulated oven: a 1 kHz controller, a dispatcher and two consumers"
+        _run(str(DEMO), 10 if duration is None else duration, bus_name, greeting=greeting)
 
 
 @click.command()

@@ -8,6 +8,7 @@ from ..shm.names import bus_name
 from .unit import unit_for, unit_name
 
 DEMO = Path(__file__).with_name("demo") / "plant.toml"
+DEMO_WITH_PAGE = DEMO.with_name("page.toml")
 
 _STARTER = Path(__file__).with_name("starter")
 

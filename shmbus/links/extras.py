@@ -21,6 +21,13 @@ _LIBRARIES = {
     "serial": _Library("modbus", "serial", "pyserial", "a serial line needs"),
     "opcua": _Library("opcua", "asyncua", "asyncua~=2.1.0", "OPC UA needs"),
 }
+_WEB_MODULES = {
+    "starlette": "starlette",
+    "uvicorn": "uvicorn",
+    "uplot": "uplot-python",
+    "numpy": "numpy",
+    "PIL": "pillow",
+}
 
 
 def require(use: str) -> None:
@@ -29,4 +36,12 @@ def require(use: str) -> None:
         raise InvalidArgument(
             f"{who_needs} the package {package}, which is not installed. "
             f'Run `pip install {package}`, or `pip install ".[{extra}]"` in a clone of shmbus'
+        )
+
+
+def require_web() -> None:
+    if missing := " ".join(package for module, package in _WEB_MODULES.items() if find_spec(module) is None):
+        raise InvalidArgument(
+            "the page needs packages that are not installed. "
+            f'Run `pip install {missing}`, or `pip install ".[web]"` in a clone of shmbus'
         )

@@ -4,17 +4,16 @@ Times are counted in the device's polls and the controller's cycles, which a slo
 """
 
 import os
-import shutil
 import signal
-import socket
 import time
 from contextlib import contextmanager
 
 import pytest
 
 import shmbus
+from tools.capture_page import copy_of_bench
 
-from support import PATIENCE, ROOT, wait_until
+from support import PATIENCE, wait_until
 
 pytestmark = pytest.mark.alone
 
@@ -29,16 +28,13 @@ TABLES = {
 
 @contextmanager
 def bench(folder, *, unrestarted=None, without=("camera",)):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    file = shutil.copytree(ROOT / "scripts" / "topologies" / "motor-bench", folder / "bench") / "bench.toml"
-    text = file.read_text().replace("5020", str(port))
+    file = copy_of_bench(folder)
+    text = file.read_text()
     if unrestarted:  # or a quick machine would have it back before its absence showed
         heading = f"[{TABLES[unrestarted]}]\n"
         text = text.replace(heading, f"{heading}max_restarts = 0\nrequired = false\n")
     file.write_text(text)
-    with shmbus.testing.run(file, without=without) as rig:
+    with shmbus.testing.run(file, without=["panel", *without]) as rig:
         yield rig
 
 

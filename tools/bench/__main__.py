@@ -22,6 +22,7 @@ _MODULES = (
     "controller",
     "links",
     "devices",
+    "page",
 )
 _DOCS = Path(__file__).parents[2] / "docs"
 _RESULTS = re.compile(r"(?<=<!-- results -->\n).*(?=<!-- end of results -->)", re.DOTALL)

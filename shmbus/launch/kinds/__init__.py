@@ -16,6 +16,7 @@ KINDS = {
     "replay": "links:ReplayTable",
     "bridge": "links:BridgeTable",
     "metrics": "links:MetricsTable",
+    "web": "web:WebTable",
 }
 
 

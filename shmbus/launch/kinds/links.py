@@ -14,16 +14,22 @@ from ..table import AnyTable, Table
 L = TypeVar("L", link_keys.RecorderTable, link_keys.ReplayTable, link_keys.BridgeTable, link_keys.MetricsTable)
 
 
+def until_stopped(liaison: Liaison) -> threading.Event:
+    """Shows the log, and gives the event that a stop sets."""
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("shmbus").setLevel(logging.INFO)
+    stopping = threading.Event()
+    # Setting it takes a lock that the interrupted thread may hold.
+    liaison.on_stop(lambda: start_thread("shmbus-stop", stopping.set))
+    return stopping
+
+
 class _LinkTable(Table[L]):
     def check(self, tables: Sequence[AnyTable]) -> None:
         self.keys.check(self.folder)
 
     def work(self, liaison: Liaison) -> None:
-        logging.basicConfig(format="%(message)s")
-        logging.getLogger("shmbus").setLevel(logging.INFO)
-        stopping = threading.Event()
-        # Setting it takes a lock that the interrupted thread may hold.
-        liaison.on_stop(lambda: start_thread("shmbus-stop", stopping.set))
+        stopping = until_stopped(liaison)
 
         def show_progress(share: float, _: int) -> None:
             liaison.ledger.progress = share

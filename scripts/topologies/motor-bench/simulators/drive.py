@@ -32,7 +32,7 @@ class Drive:
 
     async def on_request(self, function, start, address, count, registers, written) -> None:
         if function == READ_INPUTS:
-            high, low = struct.unpack(">2H", struct.pack(">f", self.speed))
+            high, low = struct.unpack(">2H", struct.pack(">f", round(self.speed)))
             registers[:4] = [round(self.temperature * 10) & 0xFFFF, low, high, self._is_on]
         elif written and function == WRITE_COIL:
             self._is_enabled = bool(written[0])

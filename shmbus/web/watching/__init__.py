@@ -1,0 +1,1 @@
+"""What the page keeps of a bus's traffic, in bounded memory."""
