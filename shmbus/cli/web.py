@@ -6,7 +6,7 @@ import click
 
 from ..shm import names
 from ..web.keys import Keys, new_token, token_or
-from .links import running
+from .linking import running
 from .options import bus_option
 from .terminal import say
 

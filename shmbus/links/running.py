@@ -6,7 +6,8 @@ from pathlib import Path
 
 from ..bus.bus import Bus
 from ..runtime import log
-from .tables import BridgeTable, MetricsTable, RecorderTable, ReplayTable, file_in
+from .files.tables import RecorderTable, ReplayTable, file_in
+from .tables import BridgeTable, MetricsTable
 
 
 def run_link(

@@ -15,8 +15,8 @@ import nats
 import pytest
 
 import shmbus
+from shmbus.links.files.tables import RecorderTable
 from shmbus.links.running import run_link
-from shmbus.links.tables import RecorderTable
 
 from support import PATIENCE, wait_until
 

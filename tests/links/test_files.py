@@ -20,8 +20,8 @@ from mcap.writer import Writer
 import shmbus
 from shmbus.links import extras
 from shmbus.links.files import format, recorder, replay
+from shmbus.links.files.tables import RecorderTable, ReplayTable
 from shmbus.links.running import run_link
-from shmbus.links.tables import RecorderTable, ReplayTable
 from shmbus.native._core import is_raw, payload_of, wall_ns_of
 
 from support import PATIENCE, sample, shmbus_command, take, wait_until, waiting

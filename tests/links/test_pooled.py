@@ -9,8 +9,8 @@ from mcap.reader import make_reader
 import shmbus
 from shmbus.links import republisher
 from shmbus.links.files import replay
+from shmbus.links.files.tables import RecorderTable, ReplayTable
 from shmbus.links.running import run_link
-from shmbus.links.tables import RecorderTable, ReplayTable
 
 from support import PATIENCE, frame, is_in_a_pool, number_in, pool_files, small_dev_shm, take, wait_until, waiting
 

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from ...links import tables as link_keys
+from ...links.files import tables as file_keys
 from ...links.running import run_link
 from ...runtime.threads import start_thread
 from ..liaison import Liaison
 from ..table import AnyTable, Table
 
-L = TypeVar("L", link_keys.RecorderTable, link_keys.ReplayTable, link_keys.BridgeTable, link_keys.MetricsTable)
+L = TypeVar("L", file_keys.RecorderTable, file_keys.ReplayTable, link_keys.BridgeTable, link_keys.MetricsTable)
 
 
 def until_stopped(liaison: Liaison) -> threading.Event:
@@ -38,8 +39,8 @@ class _LinkTable(Table[L]):
             run_link(self.keys, bus, self.folder, self.name, liaison.ready, stopping, show_progress)
 
 
-class RecorderTable(_LinkTable[link_keys.RecorderTable]):
-    shape = link_keys.RecorderTable
+class RecorderTable(_LinkTable[file_keys.RecorderTable]):
+    shape = file_keys.RecorderTable
     role = shape.role
 
     @property
@@ -55,8 +56,8 @@ class RecorderTable(_LinkTable[link_keys.RecorderTable]):
         return self.keys.topics
 
 
-class ReplayTable(_LinkTable[link_keys.ReplayTable]):
-    shape = link_keys.ReplayTable
+class ReplayTable(_LinkTable[file_keys.ReplayTable]):
+    shape = file_keys.ReplayTable
     role = shape.role
 
     @property

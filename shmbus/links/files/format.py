@@ -1,4 +1,4 @@
-"""What a recording holds. docs/links.md describes it. Add fields with defaults; anything else is a new version."""
+"""What a recording holds. docs/mcap.md describes it. Add fields with defaults; anything else is a new version."""
 
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -11,7 +11,7 @@ from ...errors import BadPayload
 from ...native._core import MAX_POOL_SIZE, MAX_SLOTS, Occurrence, is_raw, payload_of, pool_of, publisher_retains
 from ...payloads import codec
 from ...payloads.json_lines import jsonable
-from ..tables import Encoding
+from .tables import Encoding
 
 METADATA_NAME = "shmbus"
 VERSION = "1"

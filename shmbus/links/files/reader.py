@@ -12,9 +12,9 @@ from mcap.writer import MCAP0_MAGIC
 from ...bus.topics import check_pattern
 from ...errors import InvalidArgument
 from ...runtime import log
-from ..tables import Encoding
 from ..tally import Tally
 from . import format
+from .tables import Encoding
 
 _LARGEST_RECORD = 3 << 29  # a chunk that ends with the largest payload there can be, as JSON
 _CHUNK_MARK, _MARK_OFFSET = b"\x04\0\0\0zstd", 37  # a chunk's compression field, and where in the chunk that is

@@ -19,9 +19,9 @@ from ...bus.subscription import subscribe
 from ...errors import NoSpace
 from ...native._core import Occurrence, wall_ns_of
 from ..batches import batch_size, batches
-from ..tables import RecorderTable, already_exists
 from ..tally import Tally
 from . import format
+from .tables import RecorderTable, already_exists
 
 MAX_TOPICS = 65535  # MCAP numbers its channels in 16 bits
 

@@ -12,10 +12,10 @@ from ...bus.topics import RESERVED, matcher
 from ...errors import BadPayload, Damaged, InvalidArgument
 from .. import overlap
 from ..republisher import NoPool, Original, Republisher, Stopped
-from ..tables import ReplayTable
 from ..tally import Tally
 from . import format
 from .reader import Reader
+from .tables import ReplayTable
 
 _PROGRESS_SECONDS = 0.1
 
