@@ -54,6 +54,7 @@ _ON_DEMAND = {
     "SysEvent": "patterns.sys_event",
     "SystemEvent": "control.system_events",
     "SystemNotice": "control.system_events",
+    "read_mcap": "links.files.reading",
     "snapshot": "bus.inspection",
 }
 
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from .control.faults import Fault
     from .control.session import ControlSession
     from .control.system_events import SystemEvent, SystemNotice
+    from .links.files.reading import read_mcap
     from .patterns.critical_section import CriticalSection
     from .patterns.domain_event import DomainEvent
     from .patterns.event_id import EventClass, EventId, EventParam
@@ -126,5 +128,6 @@ __all__ = [
     "SystemNotice",
     "Timeout",
     "WrongType",
+    "read_mcap",
     "snapshot",
 ]

@@ -12,7 +12,7 @@ import shmbus
 from support import ROOT
 
 EXPORTS = """
-    Bus Dispatcher Occurrence OVERRUN Publisher Registration Subscription Snapshot snapshot
+    Bus Dispatcher Occurrence OVERRUN Publisher Registration Subscription Snapshot snapshot read_mcap
     Args CriticalSection DomainEvent EventClass EventId EventManager EventParam Notification NotificationHandler
     Subject SysEvent
     ControlSession Controller Fault Summary SystemEvent SystemNotice

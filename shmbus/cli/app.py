@@ -21,7 +21,7 @@ _MODULES = {
     "traffic": ("tail", "publish", "get", "dispatch"),
     "inspection": ("ls", "status", "alarms", "top"),
     "controllers": ("force", "ack", "control"),
-    "files": ("record", "replay"),
+    "files": ("record", "replay", "export"),
     "links": ("bridge", "metrics"),
     "web": ("web",),
     "devices": ("probe",),

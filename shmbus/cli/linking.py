@@ -32,22 +32,28 @@ class _Say(logging.Handler):
 
 
 @contextmanager
+def showing_the_log() -> Iterator[None]:
+    logger = logging.getLogger("shmbus")
+    handler, level = _Say(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
 def running() -> Iterator[threading.Event]:
     """Shows the log, and gives the event that a signal sets: from a thread, as this one may hold the event's lock."""
-    logger = logging.getLogger("shmbus")
-    stopping, handler, level = threading.Event(), _Say(), logger.level
+    stopping = threading.Event()
 
     def stop() -> None:
         start_thread("shmbus stop", stopping.set)
 
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        with until_stopped(stop):
-            yield stopping
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+    with showing_the_log(), until_stopped(stop):
+        yield stopping
 
 
 def report(tally: Tally, as_json: bool) -> None:

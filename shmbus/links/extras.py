@@ -15,6 +15,8 @@ class _Library(NamedTuple):
 
 _LIBRARIES = {
     "mcap": _Library("mcap", "mcap", "mcap", "recording and replaying need"),
+    "parquet": _Library("parquet", "pyarrow", "pyarrow", "Parquet needs"),
+    "parquet's arrays": _Library("parquet", "numpy", "numpy", "Parquet needs"),
     "nats": _Library("nats", "nats", "nats-py", "the bridge needs"),
     "metrics": _Library("metrics", "prometheus_client", "prometheus-client", "metrics need"),
     "modbus": _Library("modbus", "pymodbus", "pymodbus~=3.16.3", "Modbus needs"),

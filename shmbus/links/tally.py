@@ -24,6 +24,9 @@ class Tally(Counter[str]):
             self._warned[kind] = time.monotonic()
             log.warning("%s (%s so far: %s)", printable(message[:1000]), kind.replace("_", " "), f"{self[kind]:,}")
 
+    def remark(self, message: str) -> None:
+        log.warning("%s", printable(message))
+
     def summary(self) -> str:
         """The first kind, and every other that has happened."""
         shown = [(kind, count) for index, (kind, count) in enumerate(self.items()) if count or not index]

@@ -34,7 +34,7 @@ def bench(folder, *, unrestarted=None, without=("camera",)):
         heading = f"[{TABLES[unrestarted]}]\n"
         text = text.replace(heading, f"{heading}max_restarts = 0\nrequired = false\n")
     file.write_text(text)
-    with shmbus.testing.run(file, without=["panel", *without]) as rig:
+    with shmbus.testing.run(file, without=["panel", "black-box", *without]) as rig:
         yield rig
 
 

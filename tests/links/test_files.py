@@ -19,7 +19,7 @@ from mcap.writer import Writer
 
 import shmbus
 from shmbus.links import extras
-from shmbus.links.files import format, recorder, replay
+from shmbus.links.files import format, replay, writer
 from shmbus.links.files.tables import RecorderTable, ReplayTable
 from shmbus.links.running import run_link
 from shmbus.native._core import is_raw, payload_of, wall_ns_of
@@ -186,7 +186,8 @@ def test_a_full_disk_is_a_clear_error_and_the_start_still_replays(bus, far, file
             record(own, file, publish)
 
     spawn(fill).result()
-    assert 10 <= play(far, file)["replayed"] < 40
+    with file.open("rb") as stream:
+        assert 10 <= play(far, file)["replayed"] == len(list(make_reader(stream).iter_messages())) < 40
 
 
 @pytest.fixture
@@ -252,7 +253,7 @@ def test_a_payload_over_the_limit_of_the_bus_is_counted(bus, name, file):
 
 
 def test_topics_past_the_limit_of_a_file_are_counted(bus, far, file, monkeypatch, caplog):
-    monkeypatch.setattr(recorder, "MAX_TOPICS", 2)
+    monkeypatch.setattr(writer, "MAX_TOPICS", 2)
     record(bus, file, lambda: list(map(bus.publish, "abca")))
     assert play(far, file)["replayed"] == 3
     assert "'c' is left out" in caplog.text

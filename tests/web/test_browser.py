@@ -45,7 +45,7 @@ def inked_rows(plot):
 
 
 @pytest.mark.alone
-def test_a_trip_on_the_bench_is_seen_and_acknowledged_and_the_drive_runs_again(tmp_path, browsing):
+def test_a_trip_on_the_bench_is_seen_acknowledged_and_kept_and_the_drive_runs_again(tmp_path, browsing):
     def is_powered():
         return (power := rig.bus.read("simulation.power")) and power.data["on"]
 
@@ -84,6 +84,9 @@ def test_a_trip_on_the_bench_is_seen_and_acknowledged_and_the_drive_runs_again(t
         expect(page.get_by_role("alert")).to_be_hidden()
         press(page, "Stop bench")  # with the same address and token
         wait_until(lambda: not is_powered())
+
+    kept = [each for path in tmp_path.glob("bench/trip-*.mcap") for each in shmbus.read_mcap(path, "drive.temperature")]
+    assert min(each.data for each in kept) < 30 < 80 < max(each.data for each in kept)
 
 
 def test_every_view_shows_text_as_text_and_fits_a_tablet(name, served, browsing):

@@ -21,6 +21,7 @@ _MODULES = (
     "plc",
     "controller",
     "links",
+    "export",
     "devices",
     "page",
 )

@@ -32,7 +32,7 @@ def acknowledge_and_run(rig):
 
 @pytest.fixture
 def rig():
-    with shmbus.testing.run(BENCH, without=["drive", "drive-simulator", "daq", "camera", "panel"]) as rig:
+    with shmbus.testing.run(BENCH, without=["drive", "drive-simulator", "daq", "camera", "panel", "black-box"]) as rig:
         acknowledge_and_run(rig)
         yield rig
 

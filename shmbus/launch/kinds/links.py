@@ -45,7 +45,7 @@ class RecorderTable(_LinkTable[file_keys.RecorderTable]):
 
     @property
     def detail(self) -> str:
-        return f"writes {self.keys.file}"
+        return f"writes {self.keys.file}" + (f" around {', '.join(self.keys.trigger)}" if self.keys.trigger else "")
 
     @property
     def files_written(self) -> dict[str, str]:
@@ -53,7 +53,7 @@ class RecorderTable(_LinkTable[file_keys.RecorderTable]):
 
     @property
     def patterns(self) -> tuple[str, ...]:
-        return self.keys.topics
+        return tuple(dict.fromkeys(self.keys.topics + self.keys.trigger))
 
 
 class ReplayTable(_LinkTable[file_keys.ReplayTable]):

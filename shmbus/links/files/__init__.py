@@ -1,1 +1,1 @@
-"""Recording to MCAP files, and replaying them. Needs the `mcap` extra."""
+"""Recording to MCAP files; and reading, replaying and exporting them. Needs the `mcap` extra."""

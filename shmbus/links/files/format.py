@@ -44,6 +44,20 @@ class _JsonEntry(Entry, gc=False):
 _pack, _to_json = msgspec.msgpack.Encoder().encode, msgspec.json.Encoder().encode
 _unpack, _from_json = msgspec.msgpack.Decoder(Entry).decode, msgspec.json.Decoder(_JsonEntry).decode
 
+# `data` may change its type from one message to the next, so it is not among the properties.
+_SCHEMA = {
+    "title": "shmbus.Occurrence",
+    "description": "An occurrence, with its payload in `data`",
+    "type": "object",
+    "properties": {
+        **{name: {"type": "string"} for name in ("topic", "source", "severity")},
+        **{name: {"type": "integer"} for name in ("seq", "publisher_id", "missed")},
+        **{name: {"type": "boolean"} for name in ("retained", "retains")},
+    },
+    "required": ["topic", "data"],
+}
+JSON_SCHEMA = "shmbus.Occurrence", "jsonschema", _to_json(_SCHEMA)
+
 
 def _packed_data(occurrence: Occurrence[Any]) -> bytes:
     return _pack(payload_of(occurrence)) if is_raw(occurrence) else payload_of(occurrence) or _NIL
@@ -83,8 +97,20 @@ def _as_json(occurrence: Occurrence[Any]) -> bytes:
 ENCODERS: dict[Encoding, Callable[[Occurrence[Any]], bytes]] = {"msgpack": _as_msgpack, "json": _as_json}
 
 
+def as_retained(message: bytes, encoding: Encoding) -> bytes:
+    """The same, as a newcomer would get it."""
+    unpack, pack = (_from_json, _to_json) if encoding == "json" else (_unpack, _pack)
+    return pack(msgspec.structs.replace(unpack(message), retained=True))
+
+
 def decode(message: bytes, encoding: Encoding) -> tuple[Entry, bytes, bool]:
     """The entry, its payload, and whether that is the user's own bytes."""
+    entry, packed, data = decode_whole(message, encoding)
+    return (entry, data, True) if packed.startswith(_BINARY_MARKS) else (entry, packed, False)
+
+
+def decode_whole(message: bytes, encoding: Encoding) -> tuple[Entry, bytes, Any]:
+    """The entry, and its data both packed and decoded."""
     try:
         if encoding == "json":
             written = _from_json(message)
@@ -93,7 +119,6 @@ def decode(message: bytes, encoding: Encoding) -> tuple[Entry, bytes, bool]:
         else:
             entry = _unpack(message)
             packed = bytes(entry.data)
-        data = codec.decode(packed)
+        return entry, packed, codec.decode(packed)
     except (ValueError, TypeError, OverflowError, RecursionError, msgspec.MsgspecError) as error:
         raise BadPayload(f"a message cannot be decoded: {error}") from None
-    return (entry, data, True) if packed.startswith(_BINARY_MARKS) else (entry, packed, False)

@@ -5,13 +5,12 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from mcap.records import Chunk, Footer, Header, McapRecord, Message, Metadata, Statistics
+from mcap.records import Channel, Chunk, Footer, Header, McapRecord, Message, Metadata, Statistics
 from mcap.stream_reader import StreamReader, breakup_chunk
 from mcap.writer import MCAP0_MAGIC
 
 from ...bus.topics import check_pattern
 from ...errors import InvalidArgument
-from ...runtime import log
 from ..tally import Tally
 from . import format
 from .tables import Encoding
@@ -29,7 +28,8 @@ class Reader:
         self._size = os.fstat(file.fileno()).st_size
         self._finished = os.pread(file.fileno(), 8, max(self._size - 8, 8)) == MCAP0_MAGIC
         self.lost = 0
-        about = self._read_metadata()
+        self.topics: dict[int, str] = {}  # by channel, but for those in a damaged chunk
+        self.about = about = self._read_metadata()
         self.encoding: Encoding = "json" if about.get("encoding") == "json" else "msgpack"
         self.patterns = [check_pattern(pattern) for pattern in about.get("topics", "**").split()]
 
@@ -46,6 +46,8 @@ class Reader:
                 if isinstance(part, Message):
                     count += 1
                     yield part
+                elif isinstance(part, Channel):
+                    self.topics[part.id] = part.topic
 
     def _stream(self) -> Iterator[McapRecord]:
         limit = min(self._size, _LARGEST_RECORD)
@@ -53,7 +55,7 @@ class Reader:
 
     def _read_metadata(self) -> dict[str, str]:
         if self._file.read(len(MCAP0_MAGIC)) != MCAP0_MAGIC:
-            raise InvalidArgument(f"{self._path} is not an MCAP file; replay takes what `shmbus record` wrote")
+            raise InvalidArgument(f"{self._path} is not an MCAP file; give one that `shmbus record` wrote")
         try:
             first = next(record for record in self._stream() if not isinstance(record, Header))
         except Exception:  # the library raises whatever bad bytes lead it to
@@ -63,7 +65,7 @@ class Reader:
         if (version := first.metadata.get("version")) != format.VERSION:
             raise InvalidArgument(
                 f"{self._path} is a recording of version {version!r:.40}, and this shmbus reads {format.VERSION!r}; "
-                "replay it with the shmbus that wrote it"
+                "read it with the shmbus that wrote it"
             )
         return first.metadata
 
@@ -84,7 +86,9 @@ class Reader:
                 pass
             following = self._next_chunk(position)
             if following is None and not self._finished:
-                log.warning("%s has no end, as when its recorder was killed; it is read as far as it goes", self._path)
+                self._tally.remark(
+                    f"{self._path} has no end, as when its recorder was killed; it is read as far as it goes"
+                )
                 return
             self._damaged(position)
             if following is None:
