@@ -15,6 +15,7 @@ from ..errors import Error, InvalidArgument
 from ..runtime import log
 from ..shm.controller_status import STATES
 from . import addresses
+from .subscriber_totals import SubscriberTotals
 
 Labels = dict[str, object]
 
@@ -41,6 +42,8 @@ _PARTICIPANT = (
     _Measure("memory_bytes", "Memory of its process", attrgetter("memory_bytes")),
 )
 _TOPIC = (_Measure("subscribers", "Subscriptions that it reaches", attrgetter("subscribers")),)
+_TOPIC_TOTAL = (_Measure("published_total", "Occurrences published, by departed publishers too", float),)
+_SUBSCRIBER = (_Measure("missed_total", "Occurrences lost to overruns, by its earlier subscriptions too", float),)
 _PUBLISHER = (_Measure("published_total", "Occurrences published", attrgetter("published")),)
 _SUBSCRIPTION = (
     _Measure("up", "1 if a live process has it open", _is_alive),
@@ -73,21 +76,22 @@ _CONTROLLER = (
 def text(bus_name: str | None) -> str:
     """The metrics of a live or crashed bus, in Prometheus's text format. Raises NotFound."""
     found = snapshot(bus_name)
-    return generate_latest(_registry(lambda: _families(found))).decode()
+    return generate_latest(_registry(lambda: _families(found, SubscriberTotals()))).decode()
 
 
 def samples(bus_name: str | None) -> list[dict[str, Any]]:
     """What `text` gives, as plain data."""
-    found = (sample for family in _families(snapshot(bus_name)) for sample in family.samples)
+    found = (sample for family in _families(snapshot(bus_name), SubscriberTotals()) for sample in family.samples)
     return [{"name": each.name, "labels": each.labels, "value": float(each.value)} for each in found]
 
 
 def serve(bus_name: str, listen: str | int, ready: Callable[[str], None], stopping: threading.Event) -> None:
     """Answer HTTP requests with a new snapshot each, without joining the bus. `ready` is given the URL."""
+    subscribers = SubscriberTotals()
 
     def collect() -> Iterator[Metric]:
         try:
-            return _families(snapshot(bus_name))
+            return _families(snapshot(bus_name), subscribers)
         except Error as error:
             log.debug("no metrics for bus %r: %s", bus_name, error)
             return _up(bus_name, False)
@@ -122,7 +126,7 @@ def _up(bus: str, up: bool) -> Iterator[Metric]:
     return _group(bus, "", [_Measure("up", "1 if the bus exists and can be read", float)], [({}, up)])
 
 
-def _families(found: Snapshot) -> Iterator[Metric]:
+def _families(found: Snapshot, subscribers: SubscriberTotals) -> Iterator[Metric]:
     def group(kind: str, measures: Any, rows: list[tuple[Labels, Any]]) -> Iterator[Metric]:
         return _group(found.bus, f"{kind}_", measures, rows)
 
@@ -138,6 +142,7 @@ def _families(found: Snapshot) -> Iterator[Metric]:
         "participant", _PARTICIPANT, [({"participant": p.name, "id": p.id}, p) for p in found.participants]
     )
     yield from group("topic", _TOPIC, [({"topic": topic.name}, topic) for topic in found.topics])
+    yield from group("topic", _TOPIC_TOTAL, [({"topic": topic}, total) for topic, total in found.topic_totals.items()])
     publishers = [(topic.name, each) for topic in found.topics for each in topic.publishers]
     yield from group(
         "publisher",
@@ -159,6 +164,10 @@ def _families(found: Snapshot) -> Iterator[Metric]:
             )
             for s in found.subscriptions
         ],
+    )
+    missed = subscribers.missed(found).items()
+    yield from group(
+        "subscriber", _SUBSCRIBER, [({"participant": name, "patterns": patterns}, n) for (name, patterns), n in missed]
     )
     yield from group("dispatcher", _DISPATCHER, [({"dispatcher": each.name}, each) for each in found.dispatchers])
     yield from group("controller", _CONTROLLER, [({"controller": each.name}, each) for each in found.controllers])

@@ -17,7 +17,7 @@ import msgspec
 
 from ..errors import LimitReached, NoSpace
 from ..native import _core
-from . import files
+from . import files, topic_totals
 from .entries import AnyEntry, Entry
 from .shelf import Shelf, split
 from .tables import Tables
@@ -131,13 +131,14 @@ class ChangeLog:
         """A newcomer replays each change, and everyone reads each snapshot."""
         size = _Extent.of(self._word).size
         return (
-            self._operations > len(self.tables.entries) // 2 + 100
+            self._operations - len(self.tables.last_counts) > len(self.tables.entries) // 2 + 100
             or size > 2 * self._snapshot_size + (32 << 10)
             or (size + adding > _MAX_CONTENT and size > self._snapshot_size)
         )
 
     def _compact(self) -> None:
-        staying, departed = split(self.tables.entries)
+        settings = topic_totals.settings_for_snapshot(self.tables)
+        staying, departed = split(self.tables.entries | {settings.id: settings} if settings else self.tables.entries)
         shelf, old = self.tables.shelf.adding(departed), _Extent.of(self._word)
         frame = _frame(_encode((staying, ()))) + (_frame(shelf.body) if shelf.size else b"")
         block = 0 if len(frame) <= old.block * _BLOCK else old.block + old.size // _BLOCK + 1
@@ -145,6 +146,8 @@ class ChangeLog:
         self._reserve_through(new.start + len(frame))
         os.pwrite(file, frame, new.start)
         self._header.store(_core.LOG_EXTENT_AT, new.word)
+        self.tables.apply([settings] if settings else (), ())
+        self.tables.last_counts.clear()
         self._word, self._operations, self._snapshot_size = new.word, 0, new.size
         if block == 0:
             os.ftruncate(file, min(max(MIN_FILE_SIZE, self._end() + 2 * self._spare()), os.fstat(file).st_size))

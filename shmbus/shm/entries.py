@@ -38,6 +38,7 @@ class Entry(Struct, frozen=True, array_like=True, tag=True, gc=False):
 
 class Settings(Entry, frozen=True):
     max_payload: _Bytes
+    topic_totals: bytes = b""  # see topic_totals.py
 
     def key(self) -> Hashable:
         return "settings"

@@ -12,7 +12,7 @@ from ..errors import Closed, Error, LimitReached, Timeout
 from ..native import _core
 from ..runtime import clock
 from ..runtime.guard import guarded, is_guarded, under_guard
-from . import files, names
+from . import files, names, topic_totals
 from .access import Access
 from .changelog import MIN_FILE_SIZE, ChangeLog
 from .entries import Entry, Participant, Settings
@@ -227,7 +227,8 @@ class Registry:
         change = self._current_change()
         if not put and not drop:
             return
-        self._log.append(put, [entry.id for entry in drop], essential=essential or len(put) <= len(drop))
+        dropped = topic_totals.ids_with_counts(drop, self.published)
+        self._log.append(put, dropped, essential=essential or len(put) <= len(drop))
         if any(entry.routes for entry in (*put, *drop)):
             self._announce()
         for entry in put:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 from ..runtime.guard import guarded
-from .entries import Dispatcher, Entry, Feed, Queue, Ring, Subscription
+from .entries import Dispatcher, Entry, Feed, Publisher, Queue, Ring, Settings, Subscription
 from .shelf import Shelf
 
 E = TypeVar("E", bound=Entry)
@@ -24,6 +24,7 @@ class Tables:
 
     def __init__(self, decode: Callable[[Shelf], Iterable[Entry]]) -> None:
         self.entries: dict[int, Entry] = {}
+        self.last_counts: dict[int, tuple[str, int]] = {}  # of publishers dropped since the snapshot, with topics
         self.shelf = Shelf()
         self.needs_everything = False  # so the tables that succeed these have to take in their shelf too
         self._decode = decode
@@ -61,12 +62,21 @@ class Tables:
 
     def apply(self, put: Iterable[Entry], drop: Iterable[int]) -> None:
         """An entry that is replaced is never missing meanwhile. Applying the same changes again is harmless."""
+        last_count = 0
         for entry_id in drop:
+            if entry_id < 0:  # see topic_totals.py
+                last_count = -entry_id
+                continue
             if entry_id not in self.entries:
                 self._take_in_shelf()
             if old := self.entries.get(entry_id):
+                if last_count and isinstance(old, Publisher):
+                    self.last_counts[entry_id] = old.topic, last_count
+                elif type(old) is Settings:  # the bus starts afresh
+                    self.last_counts.clear()
                 self._unlist(old, (_ALL, *old.parents()))
                 del self.entries[entry_id]
+            last_count = 0
         for entry in put:
             old, self.entries[entry.id] = self.entries.get(entry.id), entry
             self._list(entry)

@@ -1,6 +1,6 @@
 """What a snapshot holds. The fields are also the keys of `shmbus status --json`, so they are only ever added to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from ...native._core import Occurrence
@@ -170,6 +170,7 @@ class Snapshot:
     """One bus at about one moment: traffic goes on while it is read, so counts may be a little apart.
 
     `findings` says in sentences what deserves a look, the gravest first. It takes in `damage`.
+    `topic_totals` has what was published on each topic, by publishers that have departed too.
     """
 
     bus: str
@@ -188,3 +189,4 @@ class Snapshot:
     pools: tuple[PoolInfo, ...] = ()
     devices: tuple[DeviceInfo, ...] = ()
     tables: tuple[TableInfo, ...] = ()
+    topic_totals: dict[str, int] = field(default_factory=dict, hash=False)

@@ -10,7 +10,7 @@ from ... import checks
 from ...errors import AccessDenied, Damaged, NotFound, WrongType
 from ...native._core import Occurrence
 from ...payloads import codec
-from ...shm import controller_status, membership, pools, segments, topology_status
+from ...shm import controller_status, membership, pools, segments, topic_totals, topology_status
 from ...shm.entries import (
     MAX_DEPTH,
     Death,
@@ -75,6 +75,9 @@ class _Survey:
         self._seq_before = {p.id: p.published for t in since.topics for p in t.publishers} if since else {}
         self._publishers = [entry for entry in self._tables.all(Publisher) if not entry.target]
         self._published = {entry.id: registry.published(entry.counter) for entry in self._publishers}
+        self._totals = topic_totals.of_the_departed(self._tables)  # now, before anything catches up again
+        for entry in self._publishers:
+            self._totals[entry.topic] += self._published[entry.id]
         self._alarms = alarms.read_alarms(registry)
         self._participants: dict[int, ParticipantInfo] = {}
         self._untold: dict[int, int] = {}  # by queue, the losses that its dispatcher has yet to pass on
@@ -108,6 +111,7 @@ class _Survey:
                 filter(None, map(self._pool, sorted(tables.all(Pool), key=lambda each: (each.topic, each.id))))
             ),
             tables=tuple(table for entry in objects for table in self._supervised(entry)),
+            topic_totals=dict(sorted(self._totals.items())),
             damage=self._damage(),
         )
 
