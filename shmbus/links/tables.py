@@ -64,7 +64,7 @@ class BridgeTable(Struct, frozen=True, forbid_unknown_fields=True):
             )
         checks.seconds("connect_timeout", self.connect_timeout)
         check_options("**", depth=self.depth, buffer=self.buffer)
-        credentials.connect_options()
+        credentials.Credentials()
 
 
 class MetricsTable(Struct, frozen=True, forbid_unknown_fields=True):

@@ -2,6 +2,7 @@ import asyncio
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -75,7 +76,7 @@ class Server:
         if jetstream:
             settings["jetstream"] = {"store_dir": str(self.folder / "store"), "max_file_store": 4 << 30}
             settings["jetstream"] |= {"domain": domain} if domain else {}
-        (self.folder / "server.json").write_text(json.dumps(settings))
+        (self.folder / "server.json").write_text(json.dumps(settings, ensure_ascii=False))
         program = shutil.which("nats-server", path=Path(sys.executable).parent) or "nats-server"
         log = self.folder / "server.log"
         log.write_text("")
@@ -88,6 +89,18 @@ class Server:
         if self.process:
             getattr(self.process, how)()
             self.process.wait()
+
+    def reload(self, **changes):
+        path, log = self.folder / "server.json", self.folder / "server.log"
+        path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+        before = log.read_text().count("Reloaded server configuration")
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: log.read_text().count("Reloaded server configuration") > before, "the reload")
+
+    def api(self, call, **request):
+        """JetStream's answer."""
+        body = json.dumps(request).encode() if request else b""
+        return json.loads(self.client(lambda client: client.request(f"$JS.API.{call}", body, PATIENCE)).data)
 
     def client(self, work):
         """Runs `await work(client)` with a plain nats-py client."""
@@ -120,9 +133,35 @@ def server(make_server):
 
 
 @pytest.fixture
-def link(bus, far, server):
+def make_leaf(server, make_server, make_port):
+    """Starts `server` as a hub with the domain "hub", and gives a leaf node of it."""
+
+    def make(hub=(), remote=(), user="", **settings):
+        address = f"127.0.0.1:{make_port()}"
+        server.start(jetstream=True, domain="hub", leafnodes={"listen": address}, **dict(hub))
+        remotes = [{"url": f"nats://{user}{address}", "compression": "off", **dict(remote)}]
+        return make_server().start(leafnodes={"remotes": remotes, "reconnect": "10ms"}, **settings)
+
+    return make
+
+
+@pytest.fixture
+def brisk(monkeypatch):
+    """Bridges wait less before they try again."""
+    for setting, seconds in (
+        ("post.QUIET_SECONDS", 0.05),
+        ("courier.TRIAL_PAUSE", 0.01),
+        ("direction._LONGEST_PAUSE", 0.05),
+    ):
+        monkeypatch.setattr(f"shmbus.links.bridge.{setting}", seconds)
+
+
+@pytest.fixture
+def link(bus, far, server, monkeypatch):
     """Starts a bridge in a thread. Calling the result stops it, and gives its counts."""
     stops = []
+    for direction in "incoming", "outgoing":  # so that they notice sooner that they are to stop
+        monkeypatch.setattr(f"shmbus.links.bridge.{direction}.SLICE", 0.02)
 
     def start_bridge(on, name="bridge", url=server.url, **settings):
         table, ready, stopping = BridgeTable(url, **settings), threading.Event(), threading.Event()

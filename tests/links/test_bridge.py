@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -198,7 +199,9 @@ def test_tls_comes_from_files(bus, call, link, server, monkeypatch, tmp_path):
     url = server.url.replace("nats:", "tls:")
     assert "certificate verify failed" in call("bridge", "--url", url, "--out", "a", "--connect-timeout", 0).stderr
     for variable, path in ("NATS_CA", certificate), ("NATS_CERT", certificate), ("NATS_KEY", key):
-        monkeypatch.setenv(variable, path)
+        saved = tmp_path / variable  # in a form that OpenSSL itself does not read
+        saved.write_text(Path(path).read_text(), encoding="utf-16", newline="\r")
+        monkeypatch.setenv(variable, str(saved))
     stop = link(bus, url=url, outgoing=("a",), connect_timeout=PATIENCE)
     bus.publish("a")
     assert stop()["sent"] == 1

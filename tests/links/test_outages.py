@@ -139,10 +139,12 @@ def test_a_stream_keeps_its_own_settings_and_its_limit_is_respected(bus, far, li
     assert (config.max_msg_size, sorted(config.subjects)) == (1000, ["n.*.*", "other", "shmbus.overrun"])
 
 
-def test_the_link_from_a_leaf_node_to_the_hub_breaks(bus, far, link, server, make_server, make_port, monkeypatch):
+def test_the_link_from_a_leaf_node_to_the_hub_breaks(
+    bus, far, link, server, make_server, make_port, monkeypatch, brisk
+):
     """The bridges stay connected to their leaf all the while, so only silence tells them."""
-    for setting in "outgoing.PATIENCE", "connection.PATIENCE", "stream.HEARTBEAT_SECONDS", "incoming.HEARTBEAT_SECONDS":
-        monkeypatch.setattr(f"shmbus.links.bridge.{setting}", 1)
+    monkeypatch.setattr("shmbus.links.bridge.connection.PATIENCE", 1)
+    monkeypatch.setattr("shmbus.links.bridge.cursor.HEARTBEAT_SECONDS", 0.2)
     leaves = make_port()
     hub = {"jetstream": True, "domain": "hub", "leafnodes": {"listen": f"127.0.0.1:{leaves}"}}
     server.start(**hub)

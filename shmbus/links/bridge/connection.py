@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -14,18 +15,29 @@ Listener = Callable[[int, bytes, bytes, bytes, bytes], None]  # subscription, su
 PATIENCE = 10  # seconds, for any answer
 _PING_SECONDS = 5
 _NO_SUCH = (10014, 10059)  # consumer, stream
+_DENIAL = re.compile(rb'-ERR\s+.Permissions Violation for (Publish|Subscription) to "((?:[^"\\]|\\.)*)"', re.IGNORECASE)
+_ESCAPE = re.compile(r"\\(?:u(\w{4})|U(\w{8})|(.))")
 
 
 class LinkDown(Exception):
     """This connection is of no more use."""
 
 
+class Refused(LinkDown):
+    """JetStream's answer was an error."""
+
+    def __init__(self, call: str, error: dict[str, Any]) -> None:
+        super().__init__(f"JetStream refused {call}: {error.get('description')}")
+        self.code = error.get("err_code")
+
+
 class Connection(Client):
-    """nats-py's client, with two short cuts that use its private parts.
+    """nats-py's client, with three short cuts that use its private parts.
 
     It gives each subscription a queue and a task, which loses the order between them and drops messages when one is
     full; `listen` has them handed over as they are read. It checks and encodes every header of every message;
-    `write` takes messages that are encoded already.
+    `write` takes messages that are encoded already. It puts a server's errors in lower case, which subjects
+    are not; `on_denied` is given the subject as it was.
     """
 
     def __init__(self, domain: str, complain: Callable[[str], None]) -> None:
@@ -33,6 +45,7 @@ class Connection(Client):
         self._api = f"$JS.{domain}.API" if domain else "$JS.API"
         self._complain = complain
         self._listeners: dict[int, Listener] = {}
+        self.on_denied: Callable[[bytes], None] | None = None  # for each message that may not be published
         self._trouble: BaseException | None = None
         self.ended: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
 
@@ -60,6 +73,13 @@ class Connection(Client):
             )
         except Exception as error:
             raise LinkDown(describe(self._trouble or error)) from None
+        if not self._server_info.get("headers"):
+            version = ".".join(map(str, self.server_version))
+            raise LinkDown(f"it is nats-server {version}, too old or set up without headers: bridges need 2.2 or later")
+
+    @property
+    def server_version(self) -> tuple[int, ...]:
+        return tuple(map(int, re.findall(r"\d+", self._server_info.get("version", ""))[:3]))
 
     def end(self, reason: BaseException) -> None:
         if not self.ended.done():
@@ -97,12 +117,30 @@ class Connection(Client):
             )
         except NoRespondersError:
             raise LinkDown(
-                "it has no JetStream; start it with --jetstream, or through a leaf node name the hub's --domain"
+                "it has no JetStream, or its link to the hub is down or denies $JS subjects; start it with "
+                "--jetstream, or through a leaf node name the hub's --domain"
             ) from None
-        answer: dict[str, Any] = json.loads(reply.data)
+        try:
+            answer = dict(json.loads(reply.data))
+        except (ValueError, TypeError):
+            raise LinkDown(f"something other than JetStream answered {call}") from None
         if "error" in answer and answer["error"].get("err_code") not in _NO_SUCH:
-            raise LinkDown(f"JetStream refused {call}: {answer['error'].get('description')}")
+            raise Refused(call, answer["error"])
         return {} if "error" in answer else answer
+
+    async def _process_err(self, err_msg: str) -> None:
+        denial = _DENIAL.match(bytes(self._ps.buf[:4096]))  # the parser still has the line
+        if not denial:
+            await super()._process_err(err_msg)
+            return
+        subject, is_publish = _unquote(denial[2].decode(errors="replace")), denial[1].lower() == b"publish"
+        problem = f"its permissions deny {'publishing' if is_publish else 'subscribing'} to {subject!r}"
+        if subject.startswith(("$JS.", "_INBOX.")):  # no answer will ever come
+            self.end(LinkDown(f"{problem}; docs/links.md lists what a bridge needs"))
+        elif is_publish and self.on_denied:
+            self.on_denied(subject.encode())
+        else:
+            self._complain(problem)
 
     async def _process_msg(self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes) -> None:
         listener = self._listeners.get(sid)
@@ -115,7 +153,14 @@ class Connection(Client):
                 self.end(error)
 
 
+def _unquote(text: str) -> str:
+    """Undo the escapes of Go's %q."""
+    return _ESCAPE.sub(lambda found: found[3] or chr(int(found[1] or found[2], 16)), text)
+
+
 def describe(error: BaseException) -> str:
+    if isinstance(error, LinkDown):
+        return str(error)
     if isinstance(error, ConnectionRefusedError):
         return "the connection was refused"
     if isinstance(error, TimeoutError):

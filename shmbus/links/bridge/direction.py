@@ -11,9 +11,10 @@ from typing import Any
 import nats.errors
 
 from ... import checks
-from ...errors import Error, NoResponder
+from ...errors import Error, InvalidArgument, NoResponder
 from ...runtime import log
 from .. import addresses
+from ..credentials import Credentials
 from ..republisher import Stopped
 from ..tables import BridgeTable
 from ..tally import Tally
@@ -33,7 +34,7 @@ class Direction(ABC):
 
     def __init__(self, table: BridgeTable, name: str, origin: str, tally: Tally, stopping: threading.Event) -> None:
         self.table, self.name, self.origin, self.tally, self.stopping = table, name, origin, tally, stopping
-        self.subjects = wire.Subjects(table.prefix)
+        self.subjects = wire.Subjects(table.prefix, table.stream)
         self.has_connected = False
 
     @abstractmethod
@@ -43,13 +44,17 @@ class Direction(ABC):
     async def carry(self, connection: Connection) -> None:
         """Returns once told to stop."""
 
-    async def run(self, options: dict[str, Any], ready: Callable[[], None]) -> None:
+    async def run(self, credentials: Credentials, ready: Callable[[], None]) -> None:
         urls, pause = addresses.server_urls(self.table.url), 0.0
         deadline = time.monotonic() + checks.seconds("connect_timeout", self.table.connect_timeout)
         persistent = math.isinf(deadline)
 
         async def session(connection: Connection) -> None:
             nonlocal pause
+            try:
+                options = credentials.connect_options()
+            except InvalidArgument as error:  # it was sound at the start, and may be half replaced
+                raise LinkDown(str(error)) from None
             await connection.open(urls, f"shmbus {self.name} {self.label}", options)
             await self.set_up(connection)
             await connection.settle()

@@ -3,14 +3,13 @@
 import asyncio
 import socket
 import threading
-import time
 from typing import NamedTuple
 from urllib.parse import unquote
 
 import msgspec
 
 from ... import checks
-from ...bus.bus import Bus
+from ...bus.bus import Bus, participant_of
 from ...bus.topics import RESERVED, SEVERITIES, check_pattern, check_topic, matcher
 from ...errors import BadPayload, InvalidArgument
 from ...native._core import payload_of, wall_ns_of
@@ -21,9 +20,11 @@ from ..republisher import NoPool, Original, Republisher
 from ..tables import BridgeTable
 from ..tally import Tally
 from . import wire
-from .connection import Connection, LinkDown
+from .connection import Connection
+from .cursor import Cursor
 from .direction import SLICE, Direction, remember
-from .stream import HEARTBEAT_SECONDS, Cursor
+from .numbering import Numbering
+from .succession import Receiver, this_machine
 
 _MAX_KINDS = 4096
 _LONGEST_KEPT_HEADERS = 2048
@@ -53,14 +54,15 @@ class Incoming(Direction):
     ) -> None:
         super().__init__(table, name, origin, tally, stopping)
         self._bus, self._republisher, self._max_payload = bus, republisher, bus.max_payload
-        self._patterns = list(dict.fromkeys(self.subjects.patterns(table.incoming)))
+        self._patterns = list(dict.fromkeys([*self.subjects.patterns(table.incoming), self.subjects.overrun]))
         self._listening: dict[int, int] = {}  # from a subscription's number to its pattern's index
         self._kinds: dict[tuple[int, bytes, bytes], _Kind | None] = {}
-        self._last_seq: dict[tuple[str, str], int] = {}
+        self._numberings: dict[tuple[str, str], Numbering] = {}
         self._largest_message = 0
         self._losses: dict[str, None] = {}
-        identity = f"bridge {name} of bus {bus.name} on {socket.gethostname()}"
-        self._cursor = Cursor(table.stream, identity, self._patterns, self._on_message) if table.jetstream else None
+        participant = participant_of(bus)
+        me = Receiver(bus.name, name, socket.gethostname(), this_machine(), origin, participant.id, table.incoming)
+        self._cursor = Cursor(table, me, participant.registry.alive, self) if table.jetstream else None
 
     async def set_up(self, connection: Connection) -> None:
         self._kinds.clear()
@@ -70,17 +72,17 @@ class Incoming(Direction):
         else:
             self._listening = {}
             for index, pattern in enumerate(self._patterns):
-                self._listening[await connection.listen(wire.to_nats(pattern), self._on_message)] = index
+                self._listening[await connection.listen(wire.to_nats(pattern), self.on_message)] = index
         await connection.publish(self.subjects.hello, self.origin.encode())
 
     async def carry(self, connection: Connection) -> None:
         while not self.stopping.is_set():
             await asyncio.sleep(SLICE)
-            if self._cursor and time.monotonic() - self._cursor.heard > 3 * HEARTBEAT_SECONDS:
-                raise LinkDown("this bridge's consumer has gone silent")
+            if self._cursor:
+                self._cursor.check_heard()
         await connection.settle()  # what was on its way comes first, and is acknowledged
 
-    def _on_message(self, number: int, subject: bytes, _: bytes, payload: bytes, headers: bytes) -> None:
+    def on_message(self, number: int, subject: bytes, _: bytes, payload: bytes, headers: bytes) -> None:
         start = headers.find(b"Shmbus-Seq: ")
         numbers = wire.NUMBERS.match(headers, start) if start > 0 else None
         key = (number, subject, headers[:start] if numbers else headers)
@@ -111,6 +113,19 @@ class Incoming(Direction):
             return
         self.tally["received"] += 1
 
+    def on_too_large(self, subject: bytes, headers: bytes, size: int) -> None:
+        kind, numbers = self._learn((0, subject, headers), headers, b""), wire.NUMBERS.search(headers)
+        if not kind:
+            return
+        if kind.sender and numbers and not numbers[4] and not self._is_new_loss(kind.sender, int(numbers[1])):
+            return
+        topic, limit = kind.original.topic, f"the leaf node's max_payload of {self._largest_message:,}"
+        self._lose("too_large", f"{size:,} bytes on {topic!r}, with their headers, are over {limit}", topic)
+
+    def on_missed(self, reason: str, count: int) -> None:
+        self.tally.problem("missed", reason, count)
+        self._republisher.report_missed(self.table.incoming, count)
+
     def _is_news(
         self,
         original: Original,
@@ -122,21 +137,24 @@ class Incoming(Direction):
         state: bytes | None,
     ) -> bool:
         """Drop what was sent twice, and report a gap."""
-        seq, last = int(number), self._last_seq.get(sender)
-        if last is not None and seq <= last:
+        seq, numbering = int(number), self._numberings.get(sender) or self._meet(sender)
+        if numbering.last is not None and seq <= numbering.last:
             return False
         if state:
             held = self._bus.read(original.topic)
             if held and held.source.startswith(wire.BRIDGED):
                 return payload_of(held) != payload
             return not held or wall_ns_of(held) < int(wall_ns)
-        if last is None:
-            remember(self._last_seq, sender, seq)
-            return True
-        if (gap := (int(after) if after else seq - 1) - last) > 0:
+        if gap := numbering.arrive(seq, int(after) if after else seq - 1):
             self._lose("missed", f"occurrences on {original.topic!r} were lost on the way", original.topic, gap)
-        self._last_seq[sender] = seq
         return True
+
+    def _meet(self, sender: tuple[str, str]) -> Numbering:
+        remember(self._numberings, sender, numbering := Numbering())
+        return numbering
+
+    def _is_new_loss(self, sender: tuple[str, str], seq: int) -> bool:
+        return (self._numberings.get(sender) or self._meet(sender)).report(seq)
 
     def _learn(self, key: tuple[int, bytes, bytes], headers: bytes, payload: bytes) -> _Kind | None:
         number, subject, fields = key[0], key[1].decode(errors="surrogateescape"), wire.parse_headers(headers)
@@ -145,7 +163,7 @@ class Incoming(Direction):
             if fields.get("shmbus-origin") != self.origin and self._is_first_copy(number, subject):
                 if fields.get("shmbus-version", wire.VERSION) != wire.VERSION:
                     raise InvalidArgument(f"it is of version {fields['shmbus-version']!r}; upgrade shmbus here")
-                if subject == self.subjects.overrun:
+                if subject in (self.subjects.overrun, self.subjects.own_overrun):
                     self._on_loss(fields, payload)
                     return None
                 kind = self._kind_of(subject, fields)
@@ -193,9 +211,9 @@ class Incoming(Direction):
         if not patterns or (identity and identity in self._losses):
             return
         remember(self._losses, identity, None)
-        sender = (fields.get("shmbus-origin", ""), str(loss.publisher))
-        if sender in self._last_seq:
-            self._last_seq[sender] = max(self._last_seq[sender], loss.seq)
+        sender = (fields.get("shmbus-origin", "")[:64], str(loss.publisher))
+        if loss.publisher and not self._is_new_loss(sender, loss.seq):
+            return
         self.tally.problem("missed", f"a far bridge lost occurrences of {' '.join(patterns)}", loss.missed)
         self._republisher.report_missed(patterns, loss.missed)
 

@@ -1,10 +1,8 @@
 """From the bus to the server."""
 
 import asyncio
-import json
 import threading
 import time
-from collections import deque
 from typing import Any
 from urllib.parse import quote
 
@@ -20,11 +18,10 @@ from ..batches import batch_size
 from ..tables import BridgeTable
 from ..tally import Tally
 from . import wire
-from .connection import PATIENCE, Connection, LinkDown
+from .connection import Connection
+from .courier import Courier
 from .direction import SLICE, Direction, remember
-from .stream import ensure_stream
-
-_WINDOW = 1 << 19  # bytes sent before waiting to hear that they have arrived
+from .post import Message
 
 
 class _Sent:
@@ -34,9 +31,6 @@ class _Sent:
 
     def __init__(self, subject: str, headers: bytes, raw: bool, id_header: bytes, seq: int) -> None:
         self.subject, self.headers, self.raw, self.id_header, self.seq = subject.encode(), headers, raw, id_header, seq
-
-
-Message = tuple[bytes, bytes, bytes, Occurrence[Any]]  # subject, headers, payload, and what it stands for
 
 
 class Outgoing(Direction):
@@ -58,25 +52,15 @@ class Outgoing(Direction):
         self._bus, self._subscription = bus, subscription
         self._id = f"{origin}.{quote(name)}"
         self._publishers: dict[int, _Sent] = {}
-        self.unconfirmed: deque[Message] = deque()
+        self._courier = Courier(table, origin, tally, lambda item: self._loss(item, 1, (item.topic,)))
+        self.unconfirmed = self._courier.unconfirmed
         self.drained = False
         self._state_wanted = False
         self._state: dict[str, Occurrence[Any]] = {}
         self._state_read = 0
-        self._limit = (0, "")
-        self._inbox = b""
-        self._refusals: dict[bytes, bytes] = {}
-        self._awaited = 0
-        self._answered: asyncio.Future[None] | None = None
 
     async def set_up(self, connection: Connection) -> None:
-        self._limit = (connection.max_payload, "the server's max_payload")
-        if self.table.jetstream:
-            stream = await ensure_stream(connection, self.table.stream, self.subjects.patterns(self.table.outgoing))
-            if 0 < (largest := stream["config"].get("max_msg_size", 0)) < connection.max_payload:
-                self._limit = (largest, "the stream's max_msg_size")
-            self._inbox = connection.new_inbox().encode()
-            await connection.listen(f"{self._inbox.decode()}.*", self._on_answer)
+        await self._courier.set_up(connection)
         await connection.listen(self.subjects.hello, self._on_hello)
         self._state_wanted = self.has_connected or self.table.jetstream  # a new subscription starts with the state
 
@@ -84,7 +68,7 @@ class Outgoing(Direction):
         stopped_at = 0
         while True:
             while self.unconfirmed:
-                await self._send_some(connection)
+                await self._courier.send_some()
             if self.drained:
                 return
             stopped_at = stopped_at or (time.monotonic_ns() if self.stopping.is_set() else 0)
@@ -156,61 +140,7 @@ class Outgoing(Direction):
         return sent
 
     def _loss(self, item: Occurrence[Any], count: int, patterns: tuple[str, ...]) -> Message:
-        identity = f"{self._id}.lost.{quote(item.source)}.{item.publisher_id}.{item.monotonic_ns}.{count}"
+        identity = f"{self._id}.lost.{quote(item.source)}.{item.publisher_id}.{item.seq}.{item.monotonic_ns}.{count}"
         fields: dict[str, object] = {"Content-Type": wire.JSON, "Nats-Msg-Id": identity}
         report = msgspec.json.encode(wire.Loss(count, patterns, item.publisher_id, item.seq))
-        return self.subjects.overrun.encode(), wire.header_block(self.origin, fields) + b"\r\n", report, item
-
-    async def _send_some(self, connection: Connection) -> None:
-        commands, size, limit, inbox = list[bytes](), 0, self._limit[0], self._inbox
-        for subject, headers, payload, _ in self.unconfirmed:
-            total = len(headers) + len(payload)
-            if total > limit or size > _WINDOW:
-                break
-            reply = b"%b.%d " % (inbox, len(commands)) if inbox else b""
-            commands.append(b"HPUB %b %b%d %d\r\n%b%b\r\n" % (subject, reply, len(headers), total, headers, payload))
-            size += total
-        if not commands:
-            self._give_up_on_first()
-            return
-        self._refusals, self._awaited = {}, len(commands)
-        self._answered = asyncio.get_running_loop().create_future()
-        connection.write(b"".join(commands))
-        if inbox:
-            await asyncio.wait_for(self._answered, PATIENCE)
-            self._take_refusals(len(commands))
-        else:
-            await connection.flush(PATIENCE)
-            self._confirm(len(commands))
-
-    def _on_answer(self, _: int, subject: bytes, __: bytes, payload: bytes, ___: bytes) -> None:
-        if not payload or payload.startswith(b'{"error"'):
-            self._refusals[subject] = payload
-        self._awaited -= 1
-        if not self._awaited and self._answered and not self._answered.done():
-            self._answered.set_result(None)
-
-    def _take_refusals(self, count: int) -> None:
-        """Only refusals are kept. From the first of them on, all is sent again; the server drops what it has."""
-        if not self._refusals:
-            self._confirm(count)
-            return
-        index, answer = min((int(subject.rpartition(b".")[2]), answer) for subject, answer in self._refusals.items())
-        self._confirm(index)
-        error = json.loads(answer)["error"] if answer else {"description": "no stream takes its subject"}
-        raise LinkDown(f"JetStream refused a message: {error.get('description')}")
-
-    def _confirm(self, count: int) -> None:
-        take, report = self.unconfirmed.popleft, self.subjects.overrun.encode()
-        self.tally["sent"] += sum([take()[0] != report for _ in range(count)])
-
-    def _give_up_on_first(self) -> None:
-        """Send a report of its loss in its place."""
-        subject, headers, payload, item = self.unconfirmed[0]
-        limit = f"{self._limit[1]} of {self._limit[0]:,}"
-        problem = f"{len(payload):,} bytes on {item.topic!r}, with {len(headers)} of headers, are over {limit}"
-        self.tally.problem("too_large", problem)
-        if subject == self.subjects.overrun.encode() or item.retained:
-            del self.unconfirmed[0]
-        else:
-            self.unconfirmed[0] = self._loss(item, 1, (item.topic,))
+        return b"", wire.header_block(self.origin, fields) + b"\r\n", report, item

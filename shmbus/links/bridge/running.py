@@ -15,7 +15,7 @@ from ...errors import Duplicate, NoResponder
 from ...runtime import log
 from ...runtime.threads import start_thread
 from ...shm import entries
-from .. import credentials
+from ..credentials import Credentials
 from ..republisher import Republisher
 from ..tables import BridgeTable
 from ..tally import Tally
@@ -27,7 +27,7 @@ from .outgoing import Outgoing
 
 def bridge(bus: Bus, table: BridgeTable, name: str, ready: Callable[[], None], stopping: threading.Event) -> Tally:
     """Carry occurrences until `stopping` is set. Raises NoResponder if the table's connect timeout runs out."""
-    options, ending = credentials.connect_options(), threading.Event()
+    credentials, ending = Credentials(), threading.Event()
     own_name = checks.name("a bridge's name", wire.BRIDGED + name)
     origin, directions = participant_of(bus).registry.instance, list[Direction]()
     with ExitStack() as stack:
@@ -37,7 +37,7 @@ def bridge(bus: Bus, table: BridgeTable, name: str, ready: Callable[[], None], s
             door, tally = stack.enter_context(Bus(bus.name, participant=own_name)), Tally("received")
             republisher = stack.enter_context(closing(Republisher(door, tally, ending)))
             directions.append(Incoming(door, republisher, table, name, origin, tally, ending))
-        _run_together(directions, options, ready, stopping, ending)
+        _run_together(directions, credentials, ready, stopping, ending)
     total = Tally("sent", "received")
     for direction in directions:
         total.update(direction.tally)
@@ -85,7 +85,7 @@ def _count_unsent(subscription: Subscription[Any], outgoing: Outgoing) -> None:
 
 def _run_together(
     directions: list[Direction],
-    options: dict[str, Any],
+    credentials: Credentials,
     ready: Callable[[], None],
     stopping: threading.Event,
     ending: threading.Event,
@@ -94,7 +94,7 @@ def _run_together(
 
     def work(direction: Direction) -> None:
         try:
-            asyncio.run(direction.run(options, lambda: starting.discard(direction)))
+            asyncio.run(direction.run(credentials, lambda: starting.discard(direction)))
         except BaseException as error:
             failures.append(error)
         finally:

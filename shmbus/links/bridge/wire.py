@@ -14,6 +14,7 @@ VERSION = "1"
 BRIDGED = "bridge:"  # starts the source of all that a bridge brings in, which no bridge sends out again
 
 MSGPACK, BYTES, JSON = "application/msgpack", "application/octet-stream", "application/json"
+NO_LOSS = b'{"missed":1,"topics":[]}'  # a report that concerns no topic, and so no receiver
 
 # Of what a bridge sends, only these last headers differ from one message of a publisher to the next.
 NUMBERS = re.compile(
@@ -37,9 +38,10 @@ class Loss(Struct, omit_defaults=True):
 class Subjects:
     """A topic is its own subject, after the prefix. No topic under `shmbus.` crosses, so those subjects are free."""
 
-    def __init__(self, prefix: str) -> None:
+    def __init__(self, prefix: str, stream: str = "shmbus") -> None:
         self._prefix = f"{prefix}." if prefix else ""
         self.overrun = self._prefix + OVERRUN
+        self.own_overrun = f"{self.overrun}.{stream}"  # for a stream that cannot have the other
         self.hello = f"{_HELLO}.{prefix}" if prefix else _HELLO
 
     def of(self, topic: str) -> str:
@@ -55,9 +57,9 @@ class Subjects:
         return subject.startswith(self._prefix + RESERVED) and not subject.startswith(_HELLO)
 
     def patterns(self, patterns: tuple[str, ...]) -> list[str]:
-        """The subjects of these topics and of their overruns, still with `**` for NATS's `>`."""
+        """The subjects of these topics, still with `**` for NATS's `>`."""
         escaped = [self._prefix + _ESCAPED + pattern for pattern in patterns if pattern.startswith("*")]
-        return [*map(self.of, patterns), *escaped, self.overrun]
+        return [*map(self.of, patterns), *escaped]
 
 
 def to_nats(pattern: str) -> str:
