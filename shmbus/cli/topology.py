@@ -74,7 +74,8 @@ def _run(
 def check(file: str, mermaid: bool, bus_name: str | None, as_json: bool) -> None:
     """Check a topology, and draw who publishes to whom.
 
-    It starts nothing, and runs none of your code.
+    For a recording it shows the header's line, and each signal's column and first values. It starts nothing, and
+    runs none of your code.
 
     \b
     Example:

@@ -4,6 +4,9 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
+from ..control.recording.converter import Reading
+from ..control.recording.source import quoted
+from ..control.recording.survey import Preview
 from ..text import printable
 from .flow import Flow, Outline
 
@@ -32,6 +35,22 @@ def _leaves(flow: Flow, table: Outline) -> Iterator[str]:
             yield f"{stream.topic} → {', '.join(stream.receivers) or 'nobody here'}"
     if table.subscribes:
         yield f"← {' '.join(table.subscribes)}"
+    if table.recording:
+        yield from _recording(table.recording)
+
+
+def _recording(preview: Preview) -> Iterator[str]:
+    header = f"header on line {preview.header_line}" if preview.header_line else "no header"
+    yield f"{header}, data from line {preview.data_line}, separator {preview.separator!r}"
+    for signal in preview.signals:
+        heading = f" ({quoted(signal.heading)})" if signal.heading and signal.heading != signal.name else ""
+        yield f"{signal.name} ← column {signal.column}{heading}: {', '.join(map(_reading, signal.first_values))}"
+
+
+def _reading(value: Reading) -> str:
+    if value is None:
+        return "missing"
+    return quoted(value) if isinstance(value, str) else str(value).lower()
 
 
 def as_mermaid(flow: Flow) -> str:

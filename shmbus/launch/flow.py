@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from .. import checks
 from ..bus.topics import matcher, severity_level
 from ..links.values import dotted
 from .table import AnyTable
 from .topology import Topology
+
+if TYPE_CHECKING:
+    from ..control.recording.survey import Preview
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Outline:
     detail: str
     via: str | None
     subscribes: tuple[str, ...]
+    recording: "Preview | None"
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def trace(topology: Topology) -> Flow:
 
 def _outline(table: AnyTable) -> Outline:
     via = dotted("dispatcher", table.via) if table.via else None
-    return Outline(table.key, table.kind, table.name, table.detail, via, table.patterns)
+    return Outline(table.key, table.kind, table.name, table.detail, via, table.patterns, table.preview)
 
 
 def _gets(table: AnyTable, patterns: tuple[str, ...], offered: Mapping[str, str]) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -14,6 +14,9 @@ from ..links.values import Limit, Mistake, convert, dotted, keys_of
 from ..shm.entries import MAX_BUFFER, MAX_DEPTH
 from .ledger import Ledger
 from .liaison import Liaison
+
+if TYPE_CHECKING:  # Only a controller's worker should take the time to import it.
+    from ..control.recording.survey import Preview
 
 K = TypeVar("K", bound=Struct)
 
@@ -55,6 +58,7 @@ class Table(Generic[K]):
         self.keys = convert(self.shape, written, beside=keys_of(Policy))
         self.policy = convert(Policy, self.usual_policy | written, beside=keys_of(self.shape))
         self.loaded: Any = None  # what `check` has read from other files, for the ledger to keep
+        self.preview: Preview | None = None  # how `check` has found that its recording will be read
 
     # Before a run
 

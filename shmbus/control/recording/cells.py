@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from enum import Enum, auto
 
 BOOLEANS = {
@@ -11,7 +12,7 @@ BOOLEANS = {
 
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\0\x1a\u200b\ufeff"
 _NO_READING = re.compile(
-    r"[-+]?nan(\(\w*\))?|n/a|n\.a\.|[-?*#\u2013\u2014]+|-?1[.,]#(ind|qnan|snan)\d*"
+    r"[-+]?nan(\(\w*\))?|n/a|n\.a\.|[-?*#\u2013\u2014]+|\+{3,}|-?1[.,]#(ind|qnan|snan)\d*"
     r"|#(n/a|nv|div/0!|(value|wert|ref|bezug|num|zahl|null)!|name\?)",
     re.IGNORECASE,
 )
@@ -23,11 +24,14 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.?[\u00b0%\udcb0].{0,2}|\w{1,3}/\w{1,3}\S?|-+|units?|text|bool|rpm|ppm|psi|sec|min|deg ?[CF]?"
+    r"[(\[].*[)\]]|.?[\u00b0%\udcb0].{0,2}|\w{1,4}/\w{1,3}\^?\S?|-+|units?|text|bool|rpm|ppm|psi|sec|min|deg ?[CF]?"
     r"|[mkhM\u00b5u]?(s|m|g|l|V|A|W|Wh|N|Nm|Pa|Hz|bar)|[hKCF]"
+    r"|(?i:(milli|micro|kilo)?(volt|amp|ampere|watt|ohm|second|meter|metre|newton|degree)s?|deg ?[cf]|celsius|percent)"
 )
 _HEXADECIMAL = re.compile(r"(?:0x|16#)([0-9a-f]{1,16})", re.IGNORECASE)
 _INFINITY = re.compile(r"([-+]?)(inf|infinity|\u221e)", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(?:[.,][0-9]{1,30})?")
+_ANNOTATED_NUMBER = re.compile(r"([^\W\d]+\.? |[~<>] ?)-?\d[\d.,]*|-?\d[\d.,]* ?[*?]")
 _MOST_DIGITS = 400
 
 
@@ -63,6 +67,8 @@ def number(text: str, mark: str) -> int | float | None:
         text = "-" + text[1:-1]
     elif text[-1] == "-":
         text = "-" + text[:-1]
+    if text[0] in "+-":  # A fixed-width field keeps its sign at the left edge.
+        text = text[0] + text[1:].lstrip(" ")
     if _NUMBER[mark].fullmatch(text):
         digits = text.translate(_GROUPING[mark])
         return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
@@ -100,7 +106,17 @@ def is_unit(text: str) -> bool:
     return _UNIT.fullmatch(text) is not None
 
 
+def is_mostly_units(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_unit, cells)) > len(cells)
+
+
+def is_annotated_number(text: str) -> bool:
+    return _ANNOTATED_NUMBER.fullmatch(text) is not None
+
+
 def kind_of(cell: str) -> Kind:
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return Kind.VALUE
     text = trim(cell)
     if not text:
         return Kind.BLANK

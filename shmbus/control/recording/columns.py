@@ -1,14 +1,10 @@
 """Which column each signal is, and whether one row holds them all at the same instant."""
 
-import math
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from statistics import median
 
 from ...errors import InvalidArgument
-from .cells import number
-from .header import Table
 from .names import (
     CODE_PAGES,
     fold,
@@ -19,26 +15,34 @@ from .names import (
     readable,
     spellings,
 )
-from .records import Record
+from .rates import Rates
 from .source import Source, quoted
-
-# A step measured from time stamps has jitter; a declared one has none.
-_MEASURED_STEP_TOLERANCE = 0.1
+from .table import Table
 
 
 class Columns:
     """The header, matched against the signals."""
 
-    def __init__(self, source: Source, table: Table, signals: Sequence[str]) -> None:
+    def __init__(self, source: Source, table: Table, signals: Sequence[str], given: Mapping[int, str]) -> None:
         self._source = source
         self._table = table
         self._header = header = table.header
-        self._cells = [header.cell(index) for index in range(header.width)]
-        self._spellings = [spellings(cell) for cell in self._cells]
+        if given and (last := max(given)) >= len(header.cells):
+            problem = f"`columns` puts {quoted(given[last])} in column {last + 1}, beyond this header"
+            raise source.refusal(header.line, f"{problem}; correct it, or leave out `header_line`")
+        written = [header.cell(index) for index in range(max(header.width, max(given, default=0) + 1))]
         # Scopes put a time column, always under the same name, before each channel.
-        clocks = [index for index, cell in enumerate(self._cells) if cell and cell == self._cells[0]]
+        clocks = [index for index, cell in enumerate(written) if cell and cell == written[0]]
         alternates = len(clocks) > 1 and all(later - earlier > 1 for earlier, later in pairwise(clocks))
-        self._clocks = clocks if alternates else []
+        self.clocks = clocks if alternates else []
+
+        taken = set(map(fold, given.values()))
+        self._cells = [given.get(index, "" if taken & spellings(cell) else cell) for index, cell in enumerate(written)]
+        self._unnamed = set(self.clocks) - set(given)
+        self._places = defaultdict[str, list[int]](list)
+        for index, cell in enumerate(self._cells):
+            for spelling in spellings(cell) if cell else ():
+                self._places[spelling].append(index)
 
         self.code_pages: Sequence[str] = CODE_PAGES if source.may_be_code_page else ()
         self.signals = {signal: self._find(signal) for signal in signals}
@@ -51,34 +55,34 @@ class Columns:
         return {
             index: readable(cell.removeprefix("# ") if index == 0 else cell, self.code_pages)
             for index, cell in enumerate(self._cells)
-            if cell and index not in self._clocks
+            if cell and index not in self._unnamed
         }
 
-    def clock_of(self, index: int) -> int | None:
-        return max((clock for clock in self._clocks if clock <= index), default=None)
+    def heading(self, index: int) -> str | None:
+        return readable(self._header.cell(index), self.code_pages) if self._table.has_header else None
 
-    def select(self, captions: Sequence[Record], sample: Sequence[Record], *, all_columns: bool) -> dict[str, int]:
+    def select(self, rates: Rates, *, all_columns: bool) -> dict[str, int]:
         """The columns to read, by key. Refuses signals of different rates, and leaves out other such columns."""
         names = self.names()
-        steps, tolerance = self._steps(captions, sample)
-        paced = [index for index in self.signals.values() or names if index in steps]
+        paced = next((index for index in self.signals.values() or names if rates.step(index) is not None), None)
 
         def in_step(index: int) -> bool:
-            return not paced or index not in steps or math.isclose(steps[index], steps[paced[0]], rel_tol=tolerance)
+            return paced is None or rates.agree(index, paced)
 
         if not all(map(in_step, self.signals.values())):
-            rates = ", ".join(f"{quoted(key)} every {steps[at]:g}" for key, at in self.signals.items() if at in steps)
+            steps = {signal: rates.step(index) for signal, index in self.signals.items()}
+            each = ", ".join(f"{quoted(signal)} every {step:g}" for signal, step in steps.items() if step is not None)
             raise self._source.refusal(
                 self._header.line,
-                f"the signals were sampled at different rates ({rates}), so a row is not one instant; "
+                f"the signals were sampled at different rates ({each}), so a row is not one instant; "
                 "use one controller for each rate, or export them at one rate",
             )
         selected = dict(self.signals)
         if all_columns:
             uses = Counter(names.values())
-            left_out = [name for index, name in names.items() if uses[name] > 1 or not in_step(index)]
+            left_out = dict.fromkeys(name for index, name in names.items() if uses[name] > 1 or not in_step(index))
             if left_out:
-                problem = f"leaving out {listed(list(dict.fromkeys(left_out)))}: named twice, or at another rate"
+                problem = f"leaving out {listed(list(left_out))}: named twice, or at another rate"
                 self._source.warn_once("left out", self._header.line, problem)
             for index, name in names.items():
                 if name not in left_out:
@@ -86,22 +90,25 @@ class Columns:
         return selected
 
     def _find(self, signal: str) -> int:
-        matches = [index for index, names in enumerate(self._spellings) if fold(signal) in names and self._cells[index]]
+        matches = self._places.get(fold(signal), [])
         if len(matches) > 1:
             matches = [index for index in matches if readable(self._cells[index]) == signal] or matches
         if not matches:
             raise self._unknown(signal)
         if len(matches) > 1:
-            places = " and ".join(str(index + 1) for index in matches)
+            places = " and ".join(str(index + 1) for index in matches[:20])
+            advice = "give each its own name, or choose one with `columns`"
             raise self._source.refusal(
-                self._header.line, f"the signal {quoted(signal)} matches columns {places}; give each its own name"
+                self._header.line, f"the signal {quoted(signal)} matches columns {places}; {advice}"
             )
         return matches[0]
 
     def _unknown(self, signal: str) -> InvalidArgument:
         names = list(self.names().values())
         closest = nearest(signal, names)
-        advice = "Correct the signal, or set `header_line` or `separator` if these are not the column names"
+        advice = "Correct the signal, or set `header_line`, `separator` or `columns` if these are not the column names"
+        if not self._table.has_header:
+            advice = "Add the signal to `columns`, or set `header_line` to use a header's names too"
         if any(map(is_undecoded, self._cells)):
             advice += ", or `encoding` if they are garbled"
         return self._source.refusal(
@@ -110,25 +117,3 @@ class Columns:
             + (f" (did you mean {quoted(closest)}?)" if closest else "")
             + f". The columns are {listed(names)}. {advice}",
         )
-
-    def _steps(self, captions: Sequence[Record], sample: Sequence[Record]) -> tuple[dict[int, float], float]:
-        """The time between two samples of each column that has its own, and how closely to compare them."""
-        for row in (*captions, *reversed(self._table.above)):
-            if any(fold(cell).startswith(("sampletime", "deltax")) for cell in row.filled[:2]):
-                declared = {index: _time(row.cell(index)) for index in range(row.width)}
-                return {index: step for index, step in declared.items() if step}, 1e-6
-        by_clock = {}
-        for clock in self._clocks:
-            times = [time for row in sample if (time := _time(row.cell(clock))) is not None]
-            if len(times) > 1:
-                by_clock[clock] = median(later - earlier for earlier, later in pairwise(times))
-        clocks = {index: self.clock_of(index) for index in range(len(self._cells))}
-        steps = {index: by_clock[at] for index, at in clocks.items() if at is not None and at in by_clock}
-        return steps, _MEASURED_STEP_TOLERANCE
-
-
-def _time(text: str) -> float | None:
-    """Times are written without thousands marks, so either mark is the decimal one."""
-    text = text.replace(",", ".")
-    value = number(text, ".") if len(text) < 40 else None
-    return None if value is None else float(value)

@@ -1,5 +1,6 @@
 """Turning the cells of one column into readings."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import TypeAlias
@@ -11,6 +12,8 @@ from .records import Record
 from .source import Source, quoted
 
 Reading: TypeAlias = float | int | bool | str | None
+
+_DRESSED_NUMBER = re.compile(r"[-+$\u20ac ]*\d|.{0,12}\d[.,]\d")
 
 
 class Converter:
@@ -136,8 +139,11 @@ class Converter:
         """A column of cells such as '20.5 V' would otherwise run to its end with every reading missing."""
         for row in sample:
             text = row.cell(self._index)
-            if text.lstrip("+-$\u20ac")[:1].isdigit() and kind_of(text) is not Kind.MARKER:
+            if _DRESSED_NUMBER.match(text) and kind_of(text) is not Kind.MARKER:
                 self._trouble(
                     row.line,
                     f"{quoted(text)} is compared with a number but is none; export plain numbers, or set `separator`",
                 )
+        if word := next((row for row in sample if row.kind(self._index) is Kind.TEXT), None):
+            problem = f"{quoted(self._name)} is compared with a number, but its first rows have only text"
+            self._source.warn_once(f"column {self._index}", word.line, f"{problem}; check that this is its column")

@@ -16,12 +16,22 @@ CODE_PAGES = (
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _LATIN_LETTER = re.compile("[\u00c0-\u00ff]")
 _SPACING = re.compile(r"[\s_\x00\u200b\ufeff]+")
+_AXIS_NAME = re.compile(r"(t|time|timestamp|date|datetime|zeit|index|cycle|sample|elapsed|name|xvalue)(m?s|\W.*)?")
+_REMARK_NAME = re.compile(r"(comment|remark|note|annotation|message|event|marker)s?|kommentar|bemerkung|")
 _MOST_LISTED = 60
 
 
 def fold(name: str) -> str:
     """The name without case, spacing, or the comment sign that some programs put before a header."""
     return _SPACING.sub("", unicodedata.normalize("NFKC", name).casefold()).removeprefix("#")
+
+
+def is_axis_name(name: str) -> bool:
+    return _AXIS_NAME.fullmatch(fold(name)) is not None
+
+
+def is_remark_name(name: str) -> bool:
+    return _REMARK_NAME.fullmatch(fold(name)) is not None
 
 
 def tidy(text: str) -> str:

@@ -1,26 +1,16 @@
 """The reader that gives a controller one data row a cycle."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Self, TypeAlias
 
 from ...errors import Closed, InvalidArgument, WrongType
-from .body import Body
-from .cells import trim
-from .columns import Columns
-from .converter import Converter, Reading
-from .decimal_mark import DecimalMarks
-from .header import find_table
+from .converter import Reading
 from .options import Options
-from .records import Record
-from .source import Source
+from .survey import Survey
 
 Row: TypeAlias = dict[str, Reading]
-
-SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -52,53 +42,27 @@ class Recording:
         decimal: str | None = None,
         header_line: int | None = None,
         data_line: int | None = None,
+        last_line: int | None = None,
+        data_pattern: str | None = None,
+        columns: Sequence[str] | Mapping[str, int] | None = None,
     ) -> None:
-        options = Options(encoding, separator, decimal, header_line, data_line)
+        options = Options(encoding, separator, decimal, header_line, data_line, last_line, data_pattern, columns)
         numeric = _strings("numeric", numeric)
         expected = {signal: _strings("texts", values) for signal, values in (texts or {}).items()}
         signals = list(dict.fromkeys([*_strings("signals", signals), *numeric, *expected]))
 
-        self._source = source = Source(path, encoding)
-        table = find_table(source, signals, options)
-        columns = Columns(source, table, signals)
-        body = Body(source, table, signals, data_line)
-        with closing(source.lines()) as lines:
-            sample = [Record(line, line, cells) for line, cells in islice(body.rows(lines), SAMPLE_ROWS)]
-        if not sample:
-            raise source.refusal(table.header.line, "there are no data rows below this header; export it again")
-
-        selected = columns.select(body.captions, sample, all_columns=all_columns)
-        marks = DecimalMarks(source, table, body)
-        for row in sample:
-            marks.observe(row.cells)
-        self._converters = []
-        for name, index in selected.items():
-            converter = Converter(
-                source,
-                marks,
-                name,
-                index,
-                sample,
-                required=name in columns.signals,
-                numeric=name in numeric,
-                texts=expected.get(name, ()),
-                decimal=decimal,
-                code_pages=columns.code_pages,
-            )
-            for row in sample:  # Meet any ambiguity now, before anything starts.
-                converter.convert(row.cells[index], row.line)
-            self._converters.append((name, index, converter.convert))
-
-        clocks = {clock for index in selected.values() if (clock := columns.clock_of(index)) is not None}
-        self._channel_cells = [*clocks, *selected.values()] if clocks else []
+        survey = Survey(path, options, signals, numeric=numeric, texts=expected, all_columns=all_columns)
+        self._source = source = survey.source
+        self._converters = survey.converters
+        self._is_past_channels = survey.is_past_channels if survey.channel_cells else None
         self._signals = frozenset(signals)
         self._missing: dict[str, list[int]] = {}
         self._lines = source.lines(count=True)
-        self._rows = body.rows(self._lines)
+        self._rows = survey.body.rows(self._lines)
         self._failure: InvalidArgument | None = None
         self._ended = self._closed = False
         self.path = source.path
-        self.columns = tuple(columns.names().values())
+        self.columns = survey.names
 
     def read(self) -> Row | None:
         """The next data row, or None at the end. A missing reading is None."""
@@ -108,8 +72,7 @@ class Recording:
             raise self._failure
         try:
             for line, cells in self._rows:
-                # Faster channels of a scope go on after the chosen ones have ended.
-                if self._channel_cells and not any(trim(cells[index]) for index in self._channel_cells):
+                if self._is_past_channels and self._is_past_channels(cells):
                     continue
                 row = {}
                 for name, index, convert in self._converters:

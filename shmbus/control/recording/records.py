@@ -1,18 +1,28 @@
 """Lines split into cells."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
 
-from .cells import Kind, is_datum, kind_of, trim
+from .cells import Kind, is_datum, is_mostly_units, kind_of, trim
 from .source import Source
 
 if TYPE_CHECKING:
     from _csv import Reader
 
+SAMPLE_ROWS = 200
+
 _MOST_LINES_IN_A_NAME = 5
+
+
+class Head(NamedTuple):
+    """The lines in which a table is looked for."""
+
+    lines: list[str]
+    first_line: int
 
 
 @dataclass
@@ -22,6 +32,7 @@ class Record:
     line: int
     last_line: int
     cells: list[str]
+    text: str = ""  # its first line as written, kept only in the head of the file
 
     def cell(self, index: int) -> str:
         return trim(self.cells[index]) if index < len(self.cells) else ""
@@ -35,13 +46,34 @@ class Record:
         """The number of cells, up to the last that is not blank."""
         return next((index + 1 for index in reversed(range(len(self.cells))) if self.cell(index)), 0)
 
-    @cached_property
-    def has_data(self) -> bool:
-        return any(is_datum(kind_of(text)) for text in self.filled)
+    @property
+    def first(self) -> str:
+        """The first cell that is not blank."""
+        return next(filter(None, map(trim, self.cells)), "")
+
+    @property
+    def is_blank(self) -> bool:
+        return not self.first
 
     @cached_property
+    def indent(self) -> int:
+        """The number of blank cells that it starts with."""
+        return next((index for index, cell in enumerate(self.cells) if trim(cell)), 0)
+
+    @cached_property
+    def has_data(self) -> bool:
+        return any(map(is_datum, map(kind_of, self.cells)))
+
+    @property
     def starts_with_data(self) -> bool:
-        return is_datum(kind_of(self.filled[0]))
+        return is_datum(kind_of(self.first))
+
+    @cached_property
+    def is_like_names(self) -> bool:
+        """Whether it is several words, most of which differ and are no units."""
+        if self.has_data or kind_of(self.first) is not Kind.TEXT:
+            return False
+        return 2 * len(set(self.filled)) > max(2, len(self.filled)) and not is_mostly_units(self.filled)
 
     def kind(self, index: int) -> Kind:
         return kind_of(self.cell(index))
@@ -53,8 +85,9 @@ def _reader(lines: Iterable[str], separator: str) -> "Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def split_head(lines: Sequence[str], separator: str) -> list[Record]:
+def split_head(head: Head, separator: str) -> list[Record]:
     """The rows that are not blank. A quote that a title leaves open does not swallow the table."""
+    lines, first_line = head
     records = []
     start = 0
     while start < len(lines):
@@ -68,7 +101,7 @@ def split_head(lines: Sequence[str], separator: str) -> list[Record]:
         if separator == " " and cells[:1] == ["#"]:
             del cells[0]
         if any(map(trim, cells)):
-            records.append(Record(start + 1, start + length, cells))
+            records.append(Record(first_line + start, first_line + start + length - 1, cells, lines[start]))
         start += length
     return records
 
@@ -77,9 +110,7 @@ def split_body(
     source: Source, lines: Iterator[str], separator: str, first_line: int, width: int
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line number, from `first_line` on."""
-    for _ in range(first_line - 1):
-        next(lines, None)
-    reader = _reader(lines, separator)
+    reader = _reader(islice(lines, first_line - 1, None), separator)
     line = first_line
     try:
         for cells in reader:

@@ -9,7 +9,7 @@ from ....control.options import MAX_SENSITIVITY
 from ....links.times import Seconds
 from ...table import Buffer, Depth
 
-READER_KEYS = ("encoding", "separator", "decimal", "header_line", "data_line")
+READER_KEYS = ("encoding", "separator", "decimal", "header_line", "data_line", "last_line", "data_pattern", "columns")
 
 
 class Input(Struct, frozen=True):
@@ -21,6 +21,9 @@ class Input(Struct, frozen=True):
     decimal: str | None = None
     header_line: int | None = None
     data_line: int | None = None
+    last_line: int | None = None
+    data_pattern: str | None = None
+    columns: list[str] | dict[str, int] | None = None
 
 
 class Keys(Struct, frozen=True):

@@ -2,11 +2,16 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from string import Formatter
 from typing import Any
 
 from ....control.core.context import OWN_FIELDS
 from ....control.recording import Missing, ReadAhead, Recording, Row
+from ....control.recording.options import Options
+from ....control.recording.survey import Preview, Survey
 from ....links.values import Mistake, at
 from ...ledger import Ledger
 from ...table import Table
@@ -41,12 +46,23 @@ def needs_of(keys: Keys, definitions: Definitions) -> dict[str, Any]:
     }
 
 
+def preview_recording(table: Table[Keys], needs: dict[str, Any]) -> Preview:
+    """Makes every check that opening it does."""
+    with _opening(table) as (path, options):
+        return Survey(path, Options(**options), **needs).preview
+
+
 def open_recording(table: Table[Keys], needs: dict[str, Any]) -> Recording:
+    with _opening(table) as (path, options):
+        return Recording(path, **needs, **options)
+
+
+@contextmanager
+def _opening(table: Table[Keys]) -> Iterator[tuple[Path, dict[str, Any]]]:
     source = table.keys.source
     try:
         with at("input"):
-            options = {key: getattr(source, key) for key in READER_KEYS}
-            return Recording(table.folder / str(source.file), **needs, **options)
+            yield table.folder / str(source.file), {key: getattr(source, key) for key in READER_KEYS}
     except Mistake as mistake:
         hint = "\nIf `logic` makes a signal, list it in the controller's `derived`." if table.keys.logic else ""
         raise Mistake(mistake.problem + hint, mistake.keys) from None

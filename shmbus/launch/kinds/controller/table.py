@@ -17,7 +17,7 @@ from .cycling import run_controller
 from .definitions import read_definitions
 from .hooks import Hooks
 from .keys import READER_KEYS, Keys
-from .playback import needs_of, open_recording
+from .playback import needs_of, preview_recording
 
 _LEAST_TIME_TO_STOP = 1.0  # behind a stuck cycle, `on_stop` is called only after half of this
 
@@ -83,7 +83,7 @@ class ControllerTable(Table[Keys]):
         self.loaded, self._defined_topics = definitions.loaded, definitions.topics()
         self._signal_topics, self._doubts = definitions.signal_topics(), tuple(definitions.doubts())
         if keys.source.file is not None:
-            open_recording(self, needs_of(keys, definitions)).close()
+            self.preview = preview_recording(self, needs_of(keys, definitions))
 
     def summarise(self, ledger: Ledger, has_gaps: bool) -> list[str]:
         return counts.summarise(ledger)
