@@ -1,6 +1,8 @@
 """Settings in XML: which events have context, and which events a response is on."""
 
+import json
 import os
+import re
 from collections.abc import Collection, Iterator
 from difflib import get_close_matches
 from typing import NamedTuple
@@ -12,6 +14,9 @@ from ..errors import InvalidArgument, WrongType
 MAX_SIZE = 4 << 20
 
 _ELEMENTS = ("Controller", "Event", "EventResponse", "Events")
+_DECLARATION = re.compile(rb"""\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]{1,40})["']""")
+# Windows writes its own superset under each of these names.
+_SHIFT_JIS = re.compile(r"(x-)?s(hift)?[-_]?jis|windows-31j", re.IGNORECASE)
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -43,11 +48,33 @@ def _parse(path: str | os.PathLike[str]) -> Element:
     if len(content) > MAX_SIZE:
         raise InvalidArgument(f"it is larger than the limit of {MAX_SIZE} bytes")
     parser = XMLParser(target=_Builder())
-    parser.feed(content)
+    parser.feed(_decode(content))
     root: Element = parser.close()
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]  # without its namespace
     return root
+
+
+def _decode(content: bytes) -> str:
+    """By its byte-order mark, or else its declaration. The parser itself knows no code page of several bytes."""
+    name: str = json.detect_encoding(content)
+    encoding = name
+    if encoding == "utf-8" and (declared := _DECLARATION.match(content)):
+        name = declared[1].decode()
+        # What could be read so far is not UTF-16, whatever it says.
+        name = "utf-8" if re.match("utf-?(16|32)", name, re.IGNORECASE) else name
+        encoding = "cp932" if _SHIFT_JIS.fullmatch(name) else name
+    cure = 'save it as UTF-8, or name its code page in the first line, as in <?xml version="1.0" encoding="Shift_JIS"?>'
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise InvalidArgument(f"its encoding {name!r} is unknown; {cure}") from None
+    except UnicodeDecodeError as error:
+        line = len(re.split("\r\n?|\n", error.object[: error.start].decode(encoding, "replace")))
+        raise InvalidArgument(f"line {line} is not {name.upper().removesuffix('-SIG')}; {cure}") from None
+    if "\x1b$" in text:
+        raise InvalidArgument(f"it is in a code page such as ISO-2022-JP; {cure}")
+    return text.lstrip("\ufeff \t\r\n") if re.match(r"[\ufeff\s]+<\?xml\s", text) else text
 
 
 def _settings(root: Element, controller: str, events: list[str], responses: list[str]) -> Settings:

@@ -131,6 +131,62 @@ def test_a_code_page_is_not_guessed_where_it_matters(plant):
     assert "line 19 is not UTF-8" in plant.call("check", plant.file).stderr
 
 
+@pytest.mark.parametrize("encoding", ["cp932", "euc-jp", "iso-2022-jp"])
+@pytest.mark.parametrize("line", ['output = "性能"', 'output = "表示.jsonl"', '\u3000output = "a"', "output = '#温度'"])
+def test_a_japanese_code_page_is_told_its_cause_and_cure(plant, encoding, line):
+    plant.file.write_bytes(f"[consumer.log]\n{line}\n".encode(encoding))
+    message = plant.call("check", plant.file).stderr
+    assert "line 2 is not UTF-8" in message
+    assert "save the file as UTF-8" in message
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\n" + "a." * 1200 + "a = 1", "line 2 has a dotted key of over 32 parts"),
+        ("[" + "'a' . " * 30_000 + "a]", "over 32 parts"),
+        ('x = { y = "#", ' + '"a\\"".' * 40 + "a = 1 }", "over 32 parts"),
+        (("a." * 31 + "a = 1\n") * 8000, "250,000 parts in all"),
+        ("x = " + "{ a.a.a.a.a.a.a.a = " * 150 + "1" + "}" * 150, "nested too deeply"),
+        ("version = 0x" + "f" * 5000, "4096 bits"),
+    ],
+    ids=["key", "heading", "inline", "many keys", "nesting", "number"],
+)
+def test_a_file_beyond_a_limit_is_refused(plant, text, message):
+    plant.define(text)
+    result = plant.call("check", plant.file)
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+def test_dots_in_texts_and_comments_are_no_key(plant):
+    dots = "a." * 50 + "a"
+    plant.define(PLANT, f"# {dots}\nenv = {{ A = '{dots}', B = \"\"\"\n\"\n{dots}\"\"\", C = '''\n{dots}''' }}")
+    assert plant.call("check", plant.file).exit_code == 0
+
+
+def test_check_shows_what_it_will_read(plant):
+    plant.write("machine.csv", "Oven\ntime;Value\ns;K\n1;50,5\n2;\n3;inf\n")
+    tree = plant.call("check", plant.file).stdout
+    assert "header on line 2, data from line 4, separator ';'" in tree
+    assert "value ← column 2 ('Value'): 50.5, missing, inf" in tree
+    tables = json.loads(plant.call("check", plant.file, "--json").stdout)["tables"]
+    assert tables[0]["recording"] is None
+    (signal,) = tables[1]["recording"].pop("signals")
+    assert tables[1]["recording"] == {"separator": ";", "header_line": 2, "data_line": 4}
+    assert signal.pop("first_values")[:2] == [50.5, None]
+    assert signal == {"name": "value", "column": 2, "heading": "Value"}
+
+
+@pytest.mark.parametrize("columns", ['["", "value"]', "{ value = 2 }"])
+def test_check_shows_a_table_with_no_header_and_its_text_stays_text(plant, columns):
+    plant.write("machine.csv", "1,\x1b[2J\n2,\x1b[2J\n")
+    plant.define(PLANT.replace('.csv"', f'.csv", columns = {columns}').replace("below = 40", 'equals = "on"'))
+    tree = plant.call("check", plant.file).stdout
+    assert "no header, data from line 1" in tree
+    assert r"value ← column 2: '\x1b[2J', '\x1b[2J'" in tree
+
+
 def test_check_draws_a_tree_and_runs_no_code(plant):
     result = run_shmbus("check", "plant.toml", "--bus", plant.bus, cwd=plant.folder)
     assert (result.returncode, result.stderr) == (0, "")
