@@ -91,7 +91,8 @@ def test_a_newcomer_is_told_of_a_stopped_namesakes_backlog_and_leaves_it_alone(r
     store(server, 1, 2)
     newcomer = receiver(host="new")
     store(server, 3)
-    assert newcomer.gets(2) == [("missed", 2), 3]
+    assert newcomer.gets(1) == [("missed", 2)]
+    wait_until(lambda: 3 in waiting(newcomer.arrivals))  # its start is only as exact as the server is quick to answer
     assert "a container needs a fixed host name" in caplog.text
     assert receiver().gets(3) == [1, 2, 3]
 

@@ -53,9 +53,11 @@ class Cursor:
         stream = await ensure_stream(connection, self._table.stream, self._subjects, self._table.incoming)
         if not stream.now:
             raise LinkDown(too_old(connection))
+        # When this bridge started, or last heard, by the server's own clock.
+        since = datetime.fromisoformat(stream.now) - timedelta(seconds=time.monotonic() - self._heard)
         namesakes = await self._namesakes(connection)
         plan = succession.plan(self._me, namesakes, self._is_alive, is_starting=not self._attached)
-        place = self._place(plan, stream, stream.now)
+        place = self._place(plan, stream, since)
         for consumer in plan.surplus:
             await self._delete(connection, consumer.name)
         if self._strayed_at == [self._position] * 2:
@@ -125,10 +127,10 @@ class Cursor:
     async def _delete(self, connection: Connection, name: str) -> None:
         await connection.jetstream_api(f"CONSUMER.DELETE.{self._table.stream}.{name}")
 
-    def _place(self, plan: Plan, stream: Stream, now: str) -> Place:
-        if plan.place is None:  # from when this bridge started, or last heard, by the server's own clock
+    def _place(self, plan: Plan, stream: Stream, since: datetime) -> Place:
+        if plan.place is None:
             self._position = 0
-            return (datetime.fromisoformat(now) - timedelta(seconds=time.monotonic() - self._heard)).isoformat()
+            return since.isoformat()
         floor = plan.floor or (plan.place if isinstance(plan.place, int) else 1)
         if not self._attached and stream.state["first_seq"] - 1 >= floor:
             log.warning(
