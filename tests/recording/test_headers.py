@@ -94,6 +94,8 @@ def test_rates_are_compared_through_a_decimal_comma(rows):
     for options in ({}, {"columns": {"v": 2, "u": 4}}):
         with pytest.raises(InvalidArgument, match=r"'v' every 0\.25, 'u' every 2"):
             rows(text, "v", "u", **options)
+    with pytest.raises(InvalidArgument, match="different rates"):  # measured, where one is not declared
+        rows(text.replace("],2", "],n/a"), "v", "u")
 
 
 @pytest.mark.parametrize(
@@ -103,6 +105,7 @@ def test_rates_are_compared_through_a_decimal_comma(rows):
         ("t,u,v,w\n0,1,7\n1,1,9\n", [7, 9], "4 names but the rows have 3 cells"),
         ("t v u\n" + "0 7 1\n" * 9 + "1 9", [7] * 9 + [9], "line 11: the row has only 2 cells"),
         ("t,v\n0,idle\n1,busy\n", [None, None], "only text"),
+        ("t,v\n0,7\n1,probe\n2,scale\n3,mode\n", [7, None, None, None], "several different words"),
     ],
 )
 def test_a_doubt_is_reported(column, caplog, text, readings, warning):

@@ -13,6 +13,7 @@ from .source import Source, quoted
 
 Reading: TypeAlias = float | int | bool | str | None
 
+_MOST_FAULT_WORDS = 2
 _DRESSED_NUMBER = re.compile(r"[-+$\u20ac ]*\d|.{0,12}\d[.,]\d")
 
 
@@ -53,6 +54,8 @@ class Converter:
         self._tries_numbers = not (self._is_text or self._texts)
         if numeric and not kinds[Kind.VALUE]:
             self._refuse_dressed_numbers(sample)
+        if numeric and kinds[Kind.TEXT]:
+            self._warn_of_words(sample, has_numbers=kinds[Kind.VALUE] > 0)
 
     def convert(self, cell: str, line: int) -> Reading:
         if self._tries_numbers and "_" not in cell:  # Python would read 1_0 as ten.
@@ -144,6 +147,11 @@ class Converter:
                     row.line,
                     f"{quoted(text)} is compared with a number but is none; export plain numbers, or set `separator`",
                 )
-        if word := next((row for row in sample if row.kind(self._index) is Kind.TEXT), None):
-            problem = f"{quoted(self._name)} is compared with a number, but its first rows have only text"
-            self._source.warn_once(f"column {self._index}", word.line, f"{problem}; check that this is its column")
+
+    def _warn_of_words(self, sample: Sequence[Record], *, has_numbers: bool) -> None:
+        """A sensor fails in a word or two. Many different words suggest the wrong column."""
+        rows = [row for row in sample if row.kind(self._index) is Kind.TEXT]
+        if not has_numbers or len({row.cell(self._index) for row in rows}) > _MOST_FAULT_WORDS:
+            found = "several different words" if has_numbers else "only text"
+            problem = f"{quoted(self._name)} is compared with a number, but its first rows have {found}"
+            self._source.warn_once(f"words {self._index}", rows[0].line, f"{problem}; check that this is its column")

@@ -79,4 +79,4 @@ def _from_first_data(source: Source, rows: list[Record], typical: Sequence[Recor
         if row.starts_with_data:
             problem = f"this row has {len(row.cells)} cells and most have {count}, so it may be data or a title"
             raise source.refusal(row.line, f"{problem}; set `data_line` to the first line of data")
-    raise source.refusal(rows[0].line, "no numbers or times show where the data starts; set `data_line`")
+    raise source.refusal(rows[0].line, "no numbers or times show where the data starts; set `data_line` or `separator`")

@@ -102,7 +102,13 @@ def refuse_layers(source: Source, table: Table, first_line: int) -> None:
     for key, other in layers.items():
         # Under a row of group names, a reading with no time is indented too, but it is as wide as the rest.
         has_own_shape = key[1] or other.indent < own.indent or (other.width != named and widths[key, other.width])
-        if key != start(own) and has_own_shape and other.width > own.indent and not other.has_data:
+        overflows = any(each == key and width > own.width for each, width in widths)
+        if (
+            key != start(own)
+            and (has_own_shape or (overflows and other.width != named))
+            and other.width > own.indent
+            and not other.has_data
+        ):
             stranger = next(row for row in rows if start(row) == key)
             raise source.refusal(
                 stranger.line,

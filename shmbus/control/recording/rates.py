@@ -33,8 +33,8 @@ class Rates:
 
     def step(self, index: int) -> float | None:
         """The time between two samples of the column, if it has its own."""
-        if self._declared:
-            return self._declared.get(index)
+        if index in self._declared:
+            return self._declared[index]
         if (clock := clock_of(self._clocks, index)) is None:
             return None
         if clock not in self._measured:
@@ -45,7 +45,8 @@ class Rates:
 
     def agree(self, one: int, other: int) -> bool:
         mine, theirs = self.step(one), self.step(other)
-        tolerance = _DECLARED_STEP_TOLERANCE if self._declared else _MEASURED_STEP_TOLERANCE
+        are_declared = one in self._declared and other in self._declared
+        tolerance = _DECLARED_STEP_TOLERANCE if are_declared else _MEASURED_STEP_TOLERANCE
         return mine is None or theirs is None or math.isclose(mine, theirs, rel_tol=tolerance)
 
     def has_slowest_last(self) -> bool:
