@@ -123,6 +123,10 @@ class Participant:
                 return
             time.sleep(0.001)
 
+    def keep_remains(self) -> None:
+        """Should it be the last to leave, the bus stays for inspection, as after a crash."""
+        self._membership.keeps_remains = True
+
     def _needs_this_thread(self) -> bool:
         return self.has_joined() and any(part.needs_this_thread() for part in self.parts.tended())
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import msgspec
 
 from .. import checks
+from ..bus.alarms import listed, read_alarms
 from ..bus.bus import Bus, participant_of
 from ..bus.requests import Requester
 from ..errors import Closed, Error, NoResponder, NotFound, Timeout
@@ -49,7 +50,10 @@ class ControlSession:
         self._timeout, self._number = checks.seconds("timeout", timeout), next(_numbers)
         self._closed = False
         if controller not in (names := known_controllers(bus)):
-            raise NotFound(f"on bus {bus.name!r} {checks.no_such('controller', controller, names)}")
+            problem = f"on bus {bus.name!r} {checks.no_such('controller', controller, names)}"
+            if listed(read_alarms(self._participant.registry).get(controller, ())):
+                problem += ". The alarms that it has left can be acknowledged once it runs again"
+            raise NotFound(problem)
         self._send("login")
 
     def start(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from .. import checks
+from ..bus.alarms import PREFIX as ALARMS
 from ..bus.topics import matcher, severity_level
 from ..links.values import dotted
 from .table import AnyTable
@@ -76,7 +77,7 @@ def _warnings(tables: list[AnyTable], offered: Mapping[str, str]) -> Iterator[st
     for table in tables:
         yield from table.warnings
         for pattern in table.patterns:
-            if _gets(table, (pattern,), offered):
+            if _gets(table, (pattern,), offered) or pattern.startswith(ALARMS):
                 continue
             if any(map(matcher((pattern,)), offered)):
                 hint = f" with a severity of {table.min_severity} or more"

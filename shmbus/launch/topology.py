@@ -102,11 +102,11 @@ class Topology:
                 raise InvalidArgument(f"{table.key} publishes via {dispatcher}; leave out both, or neither")
 
     def _check_files(self) -> None:
-        uses = {os.path.realpath(table.folder / file): "an input" for table in self.tables for file in table.files_read}
+        uses = {_real_path(table, file): "an input" for table in self.tables for file in table.files_read}
         uses[os.path.realpath(self.path)] = "the topology itself"
         for table in self.tables:
             for key, file in table.files_written.items():
-                path = os.path.realpath(table.folder / file)
+                path = _real_path(table, file)
                 if path in uses and (os.path.isfile(path) or not os.path.exists(path)):
                     raise Mistake(f"{file!r} is also {uses[path]}; use another file", (table.kind, table.name, key))
                 uses[path] = f"written by {table.key}"
@@ -116,6 +116,13 @@ class Topology:
         for table in self.tables:
             if table.durable and (other := holders.setdefault(table.durable, table)) is not table:
                 raise Mistake(f"{other.key} has this name too; use another", (table.kind, table.name, "durable"))
+
+
+def _real_path(table: AnyTable, file: str) -> str:
+    try:
+        return os.path.realpath(table.folder / file)
+    except UnicodeError:
+        raise Mistake(f"this locale cannot name the file {file!r}; use a UTF-8 one", (table.kind, table.name)) from None
 
 
 def _check_version(version: object) -> None:

@@ -31,3 +31,13 @@ class Tally(Counter[str]):
         """The first kind, and every other that has happened."""
         shown = [(kind, count) for index, (kind, count) in enumerate(self.items()) if count or not index]
         return ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in shown)
+
+
+class QuietTally(Tally):
+    """For a second look at what has been told of already."""
+
+    def problem(self, kind: str, message: str, count: int = 1) -> None:
+        self[kind] += count
+
+    def remark(self, message: str) -> None:
+        pass

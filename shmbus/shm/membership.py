@@ -1,6 +1,7 @@
 """Joining and leaving a bus."""
 
 import os
+import time
 from contextlib import suppress
 from functools import partial
 
@@ -9,12 +10,14 @@ from ..runtime import log
 from ..runtime.guard import guarded, under_guard
 from . import reclaim
 from .access import Access, group_name
-from .entries import Participant, Settings
+from .entries import Participant, Settings, Subscription
 from .presence import Presence
 from .registry import Registry
 
 DEFAULT_MAX_PAYLOAD = 256 << 10
 LEAVE_PATIENCE = 1.0
+
+_WATCHERS_PATIENCE, _POLL = 1.0, 0.01
 
 
 class Membership:
@@ -26,10 +29,14 @@ class Membership:
         self._presence: Presence | None = None
         self._entry: Participant | None = None
         self._is_leaving = False
+        self.keeps_remains = False  # of the bus, should it be the last to leave
 
     def join(self, name: str, via: str | None, max_payload: int | None) -> tuple[Registry, Participant]:
+        give_up_at = time.monotonic() + _WATCHERS_PATIENCE
         while True:  # again if the last one out removed the bus meanwhile
             registry, dead = self._open()
+            while _has_only_watchers(registry) and time.monotonic() < give_up_at:
+                time.sleep(_POLL)
             if entry := registry.change(partial(self._enter, registry, dead, name, via, max_payload)):
                 return registry, entry
 
@@ -90,7 +97,8 @@ class Membership:
         self._end_presence()
         reclaim.release(registry, [entry])
         reclaim.reap(registry, dead)
-        if not reclaim.remove_if_unused(registry) and registry.access.group is not None:
+        is_removed = not self.keeps_remains and reclaim.remove_if_unused(registry)
+        if not is_removed and registry.access.group is not None:
             registry.sweep_afterwards()  # another user may have dropped entries whose files only this one can remove
         registry.afterwards(partial(registry.free_slot, entry.slot, entry.id))
 
@@ -104,6 +112,21 @@ class Membership:
         if self._registry:
             self._registry.close()
         self._registry = self._presence = self._entry = None
+
+
+def is_watcher(registry: Registry, participant_id: int) -> bool:
+    return any(each.watches for each in registry.tables.under(Subscription, participant_id))
+
+
+def _has_only_watchers(registry: Registry) -> bool:
+    """They are about to leave, and to join before that would carry the last run's values into this one."""
+    is_watched = False
+    for entry in registry.catch_up().all(Participant):
+        if registry.alive(entry.id):
+            if not is_watcher(registry, entry.id):
+                return False
+            is_watched = True
+    return is_watched
 
 
 def _prepare(registry: Registry, dead: set[int], max_payload: int | None, group: int | None) -> bool:

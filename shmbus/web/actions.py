@@ -59,19 +59,19 @@ class Desk:
             "may_control": keys.control and has_token,
             "may_set": bool(keys.set) and has_token,
             "lacks_token": bool(keys.control or keys.set) and not has_token,
-            "set_points": [{"topic": topic, "value": traffic.latest(topic).get("value")} for topic in topics],
+            "set_points": [{"topic": topic, "value": traffic.exact_value(topic)} for topic in topics],
             "set_patterns": [pattern for pattern in keys.set if "*" in pattern],
         }
 
     def acknowledge(self, asked: Acknowledgement, client: str) -> str:
         bus, name = self._bus_to_control(), f"{asked.controller}.{asked.event}"
         shown = bus.read(alarms.topic_of(asked.controller, asked.event))
-        by = f"{asked.by.strip()} at {client}" if asked.by.strip() else f"the page at {client}"
+        by = f"{' '.join(asked.by.split()) or 'the page'} at {client}"
         if shown and shown.data["since"] == asked.since:
             with ControlSession(bus, asked.controller, timeout=_PATIENCE) as session:
                 if session.acknowledge(asked.event, by=by, count=asked.count):
                     return f"{name} is acknowledged"
-        raise Error(f"{name} has been raised again since that was shown, so it is not acknowledged")
+        raise Error(f"{name} has been raised again, so it is not acknowledged. If it chatters, use `shmbus ack`")
 
     def control(self, asked: Order, client: str) -> str:
         with ControlSession(self._bus_to_control(), asked.controller, timeout=_PATIENCE) as session:
@@ -100,10 +100,10 @@ class Desk:
 
 
 def _publish(bus: Bus, topic: str, value: object) -> bool:
-    """Retained, so that whoever starts later has it too; unless a live publisher keeps the topic's value."""
+    """Retained, so that whoever starts later has it too."""
     try:
         publisher = bus.publisher(topic, retain=True, block_timeout=_PATIENCE)
     except Duplicate:
-        publisher = bus.publisher(topic, block_timeout=_PATIENCE)
+        raise Error(f"{topic} cannot be set, as a live publisher keeps its value; change it there") from None
     with publisher:
         return publisher.publish(value)

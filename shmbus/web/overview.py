@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..bus.inspection import ControllerInfo, Snapshot, SubscriptionInfo
+from ..bus.topics import SEVERITIES
 from ..text import printable
 from .surveyor import Survey
 from .watching.traffic import Traffic, is_plumbing
@@ -25,11 +26,17 @@ def summary(survey: Survey) -> dict[str, Any]:
         "time": time.time(),
         "alarm_count": len(survey.alarms),
         "unacknowledged": sum(each["state"] != "acknowledged" for each in survey.alarms),
-        "alarms": [_alarm(each, blind, states) for each in survey.alarms[:MOST_ROWS]],
+        "alarms": [_alarm(each, blind, states) for each in sorted(survey.alarms, key=_place)[:MOST_ROWS]],
         "blind": [f"{name}.{event}" for name, event in blind][:MOST_ROWS],
         "controllers": [{"name": name, "state": state} for name, state in sorted(states.items())],
         "finding_count": len(found.findings),
     }
+
+
+def _place(alarm: dict[str, Any]) -> tuple[Any, ...]:
+    """By nothing that changes as an alarm chatters, so that the rows stay under an operator's finger."""
+    is_seen, name = alarm["state"] == "acknowledged", (alarm["controller"], alarm["event"])
+    return -SEVERITIES.index(alarm["severity"]), is_seen, not alarm["first"], name
 
 
 def _state_of(controller: ControllerInfo) -> str:
@@ -44,6 +51,7 @@ def _alarm(alarm: dict[str, Any], blind: dict[tuple[str, str], None], states: di
         "context": printable(alarm["context"] or ""),
         "blind": (alarm["controller"], alarm["event"]) in blind,
         "frozen": states[alarm["controller"]] != "run",
+        "is_reachable": states[alarm["controller"]] not in ("down", "dead"),
     }
 
 
@@ -93,7 +101,7 @@ def plant(found: Snapshot) -> dict[str, Any]:
 
 def _receiver(group: Sequence[SubscriptionInfo], senders: dict[str, set[tuple[str, str | None]]]) -> dict[str, Any]:
     by_sender, first = defaultdict[tuple[str, str | None], list[str]](list), group[0]
-    for topic in sorted({topic for each in group for topic in each.topics}):
+    for topic in sorted({topic for each in group for topic in each.topics if not is_plumbing(topic)}):
         for sender in senders.get(topic, ()):
             by_sender[sender].append(topic)
     return {

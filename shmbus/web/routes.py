@@ -57,10 +57,10 @@ def make_app(watcher: Watcher, keys: Keys, token: str) -> Starlette:
     def state(request: Request) -> Response:
         """What is always in sight, and the part of one `view`."""
         answer: dict[str, Any] = {"bus": watcher.bus_name, "absence": watcher.absence}
+        answer["trend"] = watcher.traffic.first_trends()
         if answer["absence"] is None:
             survey, view = surveyor.current(), request.query_params.get("view")
             answer |= overview.summary(survey) | desk.offer(survey.snapshot, request.state.has_token)
-            answer["trend"] = watcher.traffic.first_trends()
             if view == "alarms":
                 answer["journal"] = watcher.traffic.latest_entries()
             elif view == "topics":

@@ -162,12 +162,18 @@ def test_the_list_outlasts_a_killed_controller(bus, name, spawn, call):
         assert states(name) == {"hot": ("active", 2), "gone": ("returned", 1)}
 
 
-def test_a_closed_controller_leaves_only_what_is_on_its_list(name, oven):
+def test_a_successor_uses_no_count_twice(bus, name, oven):
     cycle(oven, t=90, door=1)
     oven.events["door"].acknowledge()
     cycle(oven)
     oven.close()
-    assert [topic.name for topic in shmbus.snapshot(name).topics] == ["shmbus.alarms.oven.hot"]
+    with pytest.raises(shmbus.NotFound, match="once it runs again"):
+        shmbus.ControlSession(bus, "oven")
+    with shmbus.Controller(bus, "oven") as again:
+        door = again.event("door", signal="door", severity="warning")
+        again.start()
+        cycle(again, door=1)
+        assert not door.acknowledge(count=1)
 
 
 @pytest.mark.crashes

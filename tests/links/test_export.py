@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import itertools
 import json
 import math
 import threading
@@ -11,9 +12,10 @@ import pytest
 from mcap.reader import make_reader
 
 import shmbus
-from shmbus.links.files import format, recorder
+from shmbus.links.files import format, reading, recorder
 from shmbus.links.files.export import columns
 from shmbus.links.files.tables import RecorderTable
+from shmbus.links.tally import QuietTally
 
 
 @pytest.fixture
@@ -79,6 +81,23 @@ def test_a_cut_or_damaged_file_gives_what_can_be_read(recorded, exported, monkey
     assert exported(path, ".csv", status=1)["missed"][-1] == str(overrun.missed)
 
 
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_no_flipped_bit_loses_more_than_its_chunk_or_goes_unsaid(recorded, monkeypatch, is_killed):
+    monkeypatch.setattr(format, "CHUNK_SIZE", 1000)
+    path = recorded(*[("a", number) for number in range(40)])
+    with path.open("rb") as file:
+        chunks = make_reader(file).get_summary().chunk_indexes
+    whole = path.read_bytes()[: chunks[-1].chunk_start_offset + chunks[-1].chunk_length if is_killed else None]
+    for place, bit in itertools.product(
+        [8, 9, *range(chunks[0].chunk_start_offset, chunks[0].chunk_start_offset + 60)], (1, 64)
+    ):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ bit]) + whole[place + 1 :])
+        tally = QuietTally()
+        got = [each.data for each in reading.read(path, (), tally) if not each.missed]
+        assert got[-25:] == list(range(15, 40)), (place, bit)
+        assert len(got) == 40 or tally["damaged"], (place, bit)
+
+
 def test_what_is_no_recording_is_refused_at_once(tmp_path):
     (tmp_path / "empty").touch()
     with pytest.raises(shmbus.InvalidArgument, match="not an MCAP file"):
@@ -99,7 +118,7 @@ def test_a_row_for_each_occurrence_and_a_column_for_each_field(recorded, exporte
         ("t", 1.5),
         ("on", True),
         ("pose", {"at": {"x": 1}, "at.x": 2, "time": "noon", 5: None}),
-        ("late", {"new": 7, "value": 3}),
+        ("late", {"new": 7, "value": 3, "at.x": 8}),
         *[("lost", 0)] * 3,
         depth=5,
     )
@@ -110,7 +129,7 @@ def test_a_row_for_each_occurrence_and_a_column_for_each_field(recorded, exporte
         "missed": [0, 0, 0, 0, 3],
         "value": [1.5, 1, None, 3, None],
         "at.x": [None, None, 1, None, None],
-        "data.at.x": [None, None, 2, None, None],
+        "data.at.x": [None, None, 2, 8, None],
         "data.time": [None, None, "noon", None, None],
         "5": [None] * 5,
         "new": [None, None, None, 7, None],
@@ -130,11 +149,15 @@ def test_a_row_for_each_occurrence_and_a_column_for_each_field(recorded, exporte
         ([datetime.datetime(2030, 1, 2, tzinfo=datetime.UTC)], ["2030-01-02T00:00:00+00:00"]),
         ([np.ones((2, 1), ">f2"), None, np.ones((1, 0), "u1")], [[[1], [1]], None, [[]]]),
         ([[1, 2.5], [], np.arange(2)], [[1, 2.5], [], [0, 1]]),
+        ([np.array([2**60 + 1]), np.ones(1)], [f"[{2**60 + 1}]", "[1.0]"]),
+        ([np.array(["\ud800"])], ['["\\ud800"]']),
         ([np.arange(1), np.ones((1, 1))], ["[0]", "[[1.0]]"]),
     ],
 )
 def test_a_column_holds_its_values_exactly(recorded, exported, values, in_parquet):
-    assert exported(recorded(*[("t", value) for value in values]), ".parquet")["value"] == (in_parquet or values)
+    assert exported(recorded(*[("t", value) for value in values], encoding="json"), ".parquet")["value"] == (
+        in_parquet or values
+    )
 
 
 def test_no_text_is_a_formula(recorded, exported):

@@ -4,6 +4,7 @@ import os
 import random
 import threading
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 from mcap.reader import make_reader
@@ -88,13 +89,15 @@ def test_a_cleared_value_begins_no_later_file(bus, tmp_path, monkeypatch):
 
 def test_keep_removes_only_its_own_oldest_even_from_an_earlier_run(bus, tmp_path):
     with recording(bus, tmp_path, keep=1, topics=("other",)):
-        pass
+        bus.publish("other")
     others = [*tmp_path.iterdir(), tmp_path / "run-20000101T000000.000Z.mcap", tmp_path / "run-notes.mcap"]
     for path in others[1:]:
         path.write_text("mine")
     for run in range(2):
-        with recording(bus, tmp_path, split_size=1000, keep=3):
+        with recording(bus, tmp_path, split_size=1000, keep=3, encoding=["json", "msgpack"][run]):
             bus.publisher("n").publish_many([run, number, os.urandom(1000)] for number in range(5 - 3 * run))
+    with recording(bus, tmp_path, keep=3), bus.publisher("n"):
+        pass  # with nothing to write
     own = sorted(set(tmp_path.iterdir()) - set(others))
     assert [each.data[:2] for path in own for each in shmbus.read_mcap(path)] == [[0, 4], [1, 0], [1, 1]]
     assert all(path.exists() for path in others)
@@ -114,7 +117,7 @@ def test_a_black_box_writes_nothing_until_its_trigger_and_ends_its_file_in_silen
 
 
 def test_a_retained_trigger_that_an_overrun_hid_still_triggers(bus, tmp_path, monkeypatch):
-    monkeypatch.setattr(corrections, "_OVERDUE_NS", 0)
+    monkeypatch.setattr(corrections, "_LOOK_EVERY", 0)
     table, stopping = RecorderTable("run-{time}.mcap", trigger=("trip",), depth=4), threading.Event()
 
     def publish():
@@ -126,14 +129,20 @@ def test_a_retained_trigger_that_an_overrun_hid_still_triggers(bus, tmp_path, mo
     assert [each.topic for each in contents(tmp_path)[0]] == ["n"] * 3 + [shmbus.OVERRUN, "trip"]
 
 
-def seconds_kept(folder, trips, **settings):
-    """Of a stream with one message a second, and a trigger in these."""
+def seconds_kept(folder, trips, late=0, **settings):
+    """Of a stream with one message a second, and a trigger in these, which comes `late`."""
     table, tally = RecorderTable("run-{time}.mcap", trigger=("trip",), **settings), Tally()
-    box = black_box.BlackBox(Shelf(table.path(folder), {"encoding": "msgpack"}, None, tally), table, tally)
-    for first in range(1000, 1100, 7):
-        times = range(first, first + 7)
-        batch = [Message("trip" if at - 1000 in trips else "n", at * SECOND, b"x" * 600, is_news=True) for at in times]
-        box.add(batch, times[-1] * SECOND)
+    shelf = Shelf(table.path(folder), {"encoding": "msgpack"}, table.keep, tally)
+    box = black_box.BlackBox(shelf, table, tally, lambda: SimpleNamespace(is_dispatched=lambda: True))
+    arrivals = sorted((second + late * (second in trips), second) for second in range(105))
+    for first in range(0, 105, 7):
+        batch = [
+            Message(
+                "trip" if own in trips else "n", (1000 + at) * SECOND, (1000 + own) * SECOND, b"x" * 600, is_news=True
+            )
+            for at, own in arrivals[first : first + 7]
+        ]
+        box.add(batch, batch[-1].own_time)
     box.finish()
     found = []
     for path in sorted(folder.iterdir()):
@@ -156,6 +165,45 @@ def test_it_says_when_its_memory_has_cut_before_short(tmp_path, monkeypatch, cap
     assert "`before` is cut short" in caplog.text
 
 
+def test_a_late_trigger_has_the_window_of_its_own_time_or_says_why_not(tmp_path, caplog):
+    assert seconds_kept(tmp_path, [20], late=8, before=5, after=3) == [list(range(15, 24))]
+    assert "cut short" not in caplog.text
+    (other := tmp_path / "other").mkdir()
+    assert seconds_kept(other, [20], late=13, before=5, after=3) == [list(range(18, 24))]
+    assert "the trigger came late" in caplog.text
+
+
+def test_keep_spares_the_files_of_the_trip_in_hand(tmp_path):
+    kept = seconds_kept(tmp_path, [20, 60], before=4, after=3, split_time=2, keep=2)
+    assert kept == [[56, 57], [58, 59], [60, 61], [62, 63]]
+
+
+def test_keep_spares_a_file_that_another_recorder_is_writing(bus, tmp_path):
+    with recording(bus, tmp_path, keep=1):
+        bus.publish("n", 1)
+        wait_until(lambda: any(path.stat().st_size for path in tmp_path.iterdir()))
+        with recording(bus, tmp_path, keep=1):
+            bus.publish("n", 2)
+    assert [[each.data for each in file] for file in contents(tmp_path)] == [[1, 2], [2]]
+
+
+def test_a_black_box_saves_before_at_once_and_waits_for_a_dispatchers_backlog(name, bus, tmp_path):
+    def written():
+        return [each.topic for file in contents(tmp_path) for each in file]
+
+    with shmbus.Bus(name, via="main") as producer, recording(bus, tmp_path, trigger=("trip",), after=0):
+        producer.publish("held")
+        bus.publish("trip")
+        wait_until(lambda: any(path.stat().st_size for path in tmp_path.iterdir()) and written() == ["trip"])
+        for number in range(1, 4):
+            bus.publish("later")
+            wait_until(lambda: shmbus.snapshot(name).subscriptions[0].received > number)  # noqa: B023
+        with shmbus.Dispatcher(bus, "main") as dispatcher:
+            (thread := threading.Thread(target=dispatcher.run)).start()
+            wait_until(lambda: written() == ["trip", "held"])
+        thread.join()
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -163,6 +211,7 @@ def test_it_says_when_its_memory_has_cut_before_short(tmp_path, monkeypatch, cap
         ("run.mcap --split-time 1s", "needs {time}"),
         ("{time} --before 1s", "without a trigger"),
         ("{time} --trigger a --after inf", "finite"),
+        ("{time} --trigger a --count 1", "leave one out"),
         ("{time} --trigger a..b", "empty part"),
         ("{time} --split-size 100", "1 kB or more"),
         ("{time} --split-size lots", "such as"),

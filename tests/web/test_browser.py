@@ -83,6 +83,7 @@ def test_a_trip_on_the_bench_is_seen_acknowledged_and_kept_and_the_drive_runs_ag
         expect(page.get_by_role("alert")).to_contain_text("Not live")
         expect(page.get_by_role("alert")).to_be_hidden()
         press(page, "Stop bench")  # with the same address and token
+        page.get_by_role("dialog").get_by_role("button", name="Stop").click()
         wait_until(lambda: not is_powered())
 
     kept = [each for path in tmp_path.glob("bench/trip-*.mcap") for each in shmbus.read_mcap(path, "drive.temperature")]

@@ -48,7 +48,7 @@ def test_a_spike_and_a_gap_of_one_sample_show_at_every_zoom(spike, gap, span, co
     around_spike, around_gap = (
         kept.between(times[at] - span / 2, times[at] + span / 2, columns) for at in (spike, gap)
     )
-    assert np.nanmax(around_spike.high) == 7
+    assert np.nanmax(around_spike.high[around_spike.time >= times[spike] - span / 2]) == 7
     assert around_gap.broken.any() == (gap != spike)
     assert len(around_spike.time) <= columns + 3
     assert (np.diff(around_spike.time) > 0).all()
@@ -66,11 +66,12 @@ def test_what_is_no_number_is_a_gap_and_so_is_an_overrun(bus, watched):
 
 def test_a_topic_that_falls_silent_has_a_gap_unless_it_is_retained():
     for is_retained in (False, True):
-        series = trends.Series((), 1)
+        series = trends.Series((), 1, None)
         series.is_retained = is_retained
         for when in (1, 1.1, 1.2, 5):
             series.add(when, [0])
-        assert any(series.course(0, 6, 100, 0)["lines"][0]["broken"]) != is_retained
+        course = series.course(0, 6, 100, 0)
+        assert any(course["lines"][0]["broken"]) == course["is_silent"] != is_retained
 
 
 def test_any_field_or_short_array_can_be_trended(bus, watched):
@@ -80,6 +81,53 @@ def test_any_field_or_short_array_can_be_trended(bus, watched):
     assert traffic.latest("t")["fields"] == [("pose",), (5,), ("args", 1), ("axes", 0, "a.b")]
     courses = traffic.courses([("t", *path) for path in traffic.latest("t")["fields"]], 60, 10, None)["courses"]
     assert [list(each["newest"]) for each in courses] == [[0, 1, 2, 3, 4, 5], [1], [3], [2]]
+
+
+def test_a_longer_array_keeps_the_history(bus, watched):
+    bus.publisher("t").publish_many([[9], [1, 2]])
+    lines = watched().courses([("t",)], 60, 10**12, None)["courses"][0]["lines"]
+    assert np.nan_to_num([line["last"] for line in lines]).tolist() == [[9, 1], [0, 2]]
+
+
+def test_a_topic_that_cannot_be_shown_holds_up_no_other(bus, watched, monkeypatch, caplog):
+    monkeypatch.setattr(latest, "picture_in", lambda data: 1 / 0)
+    bus.publish("odd", [])
+    bus.publish("t", 1)
+    assert watched().topics() == ["t"]
+    assert "cannot show 'odd'" in caplog.text
+
+
+def test_a_set_point_is_shown_exactly_and_only_while_it_is_retained(bus, served):
+    server = served(set=("speed",))
+    with bus.publisher("speed", retain=True) as keeper:
+        keeper.publish(1234.5678)
+        wait_until(lambda: server.state()["set_points"][0]["value"] == "1234.5678")
+        assert "keeps its value" in server.act("set", topic="speed", value=1)[1]["error"]
+        keeper.clear()
+        wait_until(lambda: server.state()["set_points"][0]["value"] is None)
+
+
+def trip_and_wait(parent, name):
+    with shmbus.Bus(name) as bus, shmbus.Controller(bus, "oven") as oven:
+        oven.event("hot", signal="t", severity="error")
+        oven.start()
+        oven.step({"t": 1})
+        parent.receive()
+
+
+@pytest.mark.crashes
+def test_it_leaves_a_crashed_plants_alarms_and_carries_nothing_into_the_next_run(name, spawn, command, call):
+    server, plant = command(), spawn(trip_and_wait, name)
+    wait_until(lambda: server.state().get("alarms"))
+    plant.kill()
+    wait_until(lambda: "have died" in (server.state()["absence"] or ""))
+    wait_until(lambda: not shmbus.snapshot(name).participants)
+    assert "oven.hot" in call("alarms").stdout
+    for _ in range(2):
+        with shmbus.Bus(name) as bus:
+            assert bus.read("t") is None
+            bus.publisher("t", retain=True).publish(1)
+            wait_until(lambda: len(shmbus.snapshot(name).subscriptions))
 
 
 def test_lines_beyond_the_limit_are_refused_until_others_are_no_longer_wanted(watched, monkeypatch):

@@ -39,11 +39,8 @@ class Annunciator:
             self.connect()
         self.unsettle()
 
-    def close(self, *, has_successor: bool) -> None:
-        """With no successor, the counts of those that are normal would only use up room."""
-        for name, alarm in list(self._list.alarms.items()):
-            if alarm.state == "normal" and not has_successor and name in self._connected:
-                self._connected[name].clear()
+    def close(self) -> None:
+        """Those that are normal stay on the bus too, so that no count is ever used twice."""
         self._outlets.close()
 
     @contextmanager
@@ -55,10 +52,7 @@ class Annunciator:
     def keep_only(self, events: Iterable[EventDefinition]) -> None:
         """And those that are still on the list."""
         listed = [name for name, alarm in list(self._list.alarms.items()) if alarm.state != "normal"]
-        kept = {*listed, *(each.name for each in events if is_alarm(each))}
-        for name in self._connected.keys() - kept:
-            self._connected[name].clear()
-        self._outlets.keep_only(kept)
+        self._outlets.keep_only({*listed, *(each.name for each in events if is_alarm(each))})
 
     def connect(self) -> None:
         self._connected = self._outlets.all()

@@ -81,7 +81,7 @@ class Engine:
         self.announcer = Announcer(machine, system_outlets, board, provider, self.settings.cycle_events)
         alarms = Annunciator(participant, name, machine, patient=not period_ns)
         self.reports = Reports(machine, outlets, status, alarms)
-        self.closers.append(lambda: alarms.close(has_successor=self.reports.memory.is_shared))
+        self.closers.append(alarms.close)
         alarms.open()
         self.sampling = sampling = Sampling(participant, name, machine.signals)
         self.closers.append(sampling.close)

@@ -6,43 +6,54 @@ from collections.abc import Iterable, Sequence
 from ...bus.bus import Bus, participant_of
 from ...bus.topics import matcher
 from ...shm.entries import Retained
+from .backlog import Backlog
 from .messages import Encoder, Message
 
 _LOOK_EVERY = 0.25
 _REST_FOR_EACH_SECOND_TAKEN = 20
-_OVERDUE_NS = 10**9
 
 
 class Corrections:
     def __init__(self, bus: Bus, patterns: Sequence[str], encoder: Encoder) -> None:
         self._bus, self._is_wanted, self._encoder = bus, matcher(tuple(patterns)), encoder
         self._known: dict[str, tuple[int, int]] = {}
-        self._next_look, self._has_missed = 0.0, False
+        self._next_look = 0.0
+        self._missed_at = self._mended_through = self._dispatched_through = 0
 
-    def after(self, messages: Iterable[Message], read_through_ns: int) -> list[Message]:
-        """Call with each batch, and the monotonic time up to which the subscription has been read."""
+    def after(self, messages: Iterable[Message], *, has_caught_up: bool) -> list[Message]:
+        """Call with each batch. The bus tells only of the present, so it is not asked while there is more to read."""
         for each in messages:
-            self._has_missed |= bool(each.missed)
-            if each.is_state:
+            if each.missed:
+                self._missed_at = time.monotonic_ns()
+            elif each.is_state:
                 self._known[each.topic] = each.publish_time, each.sequence
-        if (began := time.monotonic()) < self._next_look:
+        if not has_caught_up or (began := time.monotonic()) < self._next_look:
             return []
-        found = self._look(read_through_ns)
+        found = self._lost() if self._missed_at > self._mended_through else []
+        found += self._cleared()
         self._next_look = time.monotonic() + max(_LOOK_EVERY, (time.monotonic() - began) * _REST_FOR_EACH_SECOND_TAKEN)
         return found
 
-    def _look(self, read_through_ns: int) -> list[Message]:
-        cleared, found = set(self._known), []
-        for entry in participant_of(self._bus).registry.catch_up().all(Retained):
-            is_of_interest = entry.topic in self._known or (self._has_missed and self._is_wanted(entry.topic))
-            if is_of_interest and (stored := self._bus.read(entry.topic)):
-                cleared.discard(entry.topic)
-                if self._has_missed and stored.monotonic_ns < read_through_ns - _OVERDUE_NS:
-                    latest = self._encoder.latest
-                    (message,), self._encoder.latest = self._encoder.encode([stored]), latest
-                    if self._known.get(entry.topic) != (identity := (message.publish_time, message.sequence)):
-                        self._known[entry.topic] = identity
-                        found.append(message._replace(log_time=latest, is_news=True))
+    def _cleared(self) -> list[Message]:
+        cleared, now = [topic for topic in self._known if not self._bus.read(topic)], self._encoder.now()
         for topic in cleared:
             del self._known[topic]
-        return found + [Message(topic, self._encoder.latest, b"", is_state=True) for topic in cleared]
+        return [Message(topic, self._encoder.latest, now, b"", is_state=True) for topic in cleared]
+
+    def _lost(self) -> list[Message]:
+        """What had been dispatched by the last look, and has not come, never will."""
+        found, now, through = [], time.monotonic_ns(), self._dispatched_through
+        for entry in participant_of(self._bus).registry.catch_up().all(Retained):
+            if (
+                self._is_wanted(entry.topic)
+                and (stored := self._bus.read(entry.topic))
+                and stored.monotonic_ns < through
+            ):
+                (message,) = self._encoder.encode([stored])
+                if self._known.get(entry.topic) != (identity := (message.publish_time, message.sequence)):
+                    self._known[entry.topic] = identity
+                    found.append(message._replace(is_news=message.own_time > self._encoder.began))
+        self._mended_through = through
+        if Backlog(self._bus).is_dispatched():
+            self._dispatched_through = now
+        return found

@@ -86,9 +86,10 @@ def _as_json(occurrence: Occurrence[Any]) -> bytes:
     packed = _packed_data(occurrence)
     try:
         plain = jsonable(occurrence.data) if len(packed) <= _LARGEST_AS_JSON else None
-    except (BadPayload, RecursionError):
-        plain = None
-    entry = _entry(_JsonEntry, occurrence, _to_json(plain))
+        text = _to_json(plain)
+    except (BadPayload, RecursionError, UnicodeError):
+        plain, text = None, b"null"
+    entry = _entry(_JsonEntry, occurrence, text)
     if _pack(plain) != packed:
         entry.msgpack = packed
     return _to_json(entry)

@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from mcap.records import Channel, Chunk, Footer, Header, McapRecord, Message, Metadata, Statistics
@@ -40,7 +41,9 @@ class Reader:
     def __iter__(self) -> Iterator[Message]:
         count = 0
         for position, record in self._records():
-            if isinstance(record, Statistics):
+            if isinstance(record, Statistics) and record.message_count != sum(record.channel_message_counts.values()):
+                self._damaged(position)
+            elif isinstance(record, Statistics):
                 self.lost = max(record.message_count - count, 0)
             for part in self._unpacked(record, position) if isinstance(record, Chunk) else [record]:
                 if isinstance(part, Message):
@@ -59,15 +62,30 @@ class Reader:
         try:
             first = next(record for record in self._stream() if not isinstance(record, Header))
         except Exception:  # the library raises whatever bad bytes lead it to
-            raise InvalidArgument(f"{self._path} is damaged or cut short at its very start") from None
-        if not isinstance(first, Metadata) or first.name != format.METADATA_NAME:
-            raise InvalidArgument(f"{self._path} is an MCAP file, but not one that `shmbus record` wrote")
+            return self._do_without_metadata("is damaged or cut short at its very start")
+        if not isinstance(first, Metadata) or first.name != format.METADATA_NAME or "version" not in first.metadata:
+            return self._do_without_metadata("is an MCAP file, but not one that `shmbus record` wrote")
         if (version := first.metadata.get("version")) != format.VERSION:
             raise InvalidArgument(
                 f"{self._path} is a recording of version {version!r:.40}, and this shmbus reads {format.VERSION!r}; "
                 "read it with the shmbus that wrote it"
             )
         return first.metadata
+
+    def _do_without_metadata(self, otherwise: str) -> dict[str, str]:
+        """The first message shows whether it is a recording, and how that is encoded."""
+        if (position := self._next_chunk(0)) is not None:
+            for encoding in format.ENCODERS:
+                with suppress(Exception):
+                    self._file.seek(position)
+                    chunk = next(self._stream())
+                    assert isinstance(chunk, Chunk) and chunk.uncompressed_size <= _LARGEST_RECORD
+                    messages = (each for each in breakup_chunk(chunk, validate_crc=True) if isinstance(each, Message))
+                    format.decode(next(messages).data, encoding)
+                    self._file.seek(position)
+                    self._damaged(len(MCAP0_MAGIC))
+                    return {"encoding": encoding}
+        raise InvalidArgument(f"{self._path} {otherwise}")
 
     def _records(self) -> Iterator[tuple[int, McapRecord]]:
         while True:
@@ -76,7 +94,7 @@ class Reader:
                 for record in self._stream():
                     if isinstance(record, Footer) and self._file.tell() + len(MCAP0_MAGIC) == self._size:
                         return
-                    if isinstance(record, Chunk) and not self._finished and self._runs_past_the_end(position):
+                    if not self._is_framed_rightly(record, position):
                         break
                     yield position, record
                     position = self._file.tell()
@@ -95,9 +113,11 @@ class Reader:
                 return
             self._file.seek(following)
 
-    def _runs_past_the_end(self, position: int) -> bool:
-        length = int.from_bytes(os.pread(self._file.fileno(), 8, position + 1), "little")
-        return position + 9 + length > self._size
+    def _is_framed_rightly(self, record: McapRecord, position: int) -> bool:
+        """The library passes over a record of an unknown kind, and trusts the lengths within one."""
+        head = os.pread(self._file.fileno(), _MARK_OFFSET + len(_CHUNK_MARK), position)
+        end, is_marked = position + 9 + int.from_bytes(head[1:9], "little"), head[_MARK_OFFSET:] == _CHUNK_MARK
+        return end == self._file.tell() and (isinstance(record, Chunk) or not is_marked)
 
     def _unpacked(self, chunk: Chunk, position: int) -> list[McapRecord]:
         try:

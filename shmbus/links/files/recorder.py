@@ -1,14 +1,15 @@
 """From a subscription to MCAP files."""
 
 import threading
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from ...bus.bus import Bus, participant_of
 from ...bus.subscription import subscribe
 from ..batches import batch_size, batches
 from ..tally import Tally
+from .backlog import Backlog
 from .black_box import BlackBox
 from .corrections import Corrections
 from .messages import Encoder, Message
@@ -17,7 +18,7 @@ from .shelf import Shelf
 from .tables import RecorderTable
 from .writer import FileWriter
 
-_STRAGGLERS_NS = 100_000_000  # what is this old and has not arrived, through a dispatcher say, is not waited for
+_STRAGGLERS_NS = 100_000_000  # from the end of an empty batch, back to what is sure to have been in it
 
 
 class _OneFile:
@@ -34,10 +35,10 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
     corrections = Corrections(bus, options.patterns, encoder) if table.is_series else None
     hint = ", and a trigger may have been among them" if table.trigger else ""
     with subscribe(participant_of(bus), bus, options) as subscription:
-        files = _open(bus.name, table, path, tally, encoder.latest)
+        files = _open(bus, table, path, tally)
         try:
             ready()
-            for batch in batches(subscription, batch_size(bus), stopping.is_set, table.count):
+            for batch in batches(subscription, size := batch_size(bus), stopping.is_set, table.count):
                 messages = encoder.encode(batch)
                 for each in batch:
                     if each.missed:
@@ -45,17 +46,17 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
                             "missed", f"the recording lacks occurrences from {each.source!r}{hint}", each.missed
                         )
                 if corrections:
-                    messages += corrections.after(messages, batch[-1].monotonic_ns if batch else time.monotonic_ns())
-                files.add(messages, encoder.latest if batch else encoder.now() - _STRAGGLERS_NS)
+                    messages += corrections.after(messages, has_caught_up=len(batch) < size)
+                files.add(messages, messages[len(batch) - 1].own_time if batch else encoder.now() - _STRAGGLERS_NS)
         finally:
             files.finish()
     return tally
 
 
-def _open(bus: str, table: RecorderTable, path: Path, tally: Tally, now: int) -> _OneFile | Series | BlackBox:
-    about = {"bus": bus, "encoding": table.encoding, "topics": " ".join(table.options().patterns)}
+def _open(bus: Bus, table: RecorderTable, path: Path, tally: Tally) -> _OneFile | Series | BlackBox:
+    about = {"bus": bus.name, "encoding": table.encoding, "topics": " ".join(table.options().patterns)}
     if not table.is_series:
         return _OneFile(FileWriter(path, about, tally, overwrite=table.overwrite), tally)
     tally["files"] = 0
     shelf = Shelf(path, about | {"trigger": " ".join(table.trigger)}, table.keep, tally)
-    return BlackBox(shelf, table, tally) if table.trigger else Series(shelf, table, tally, {}, now)
+    return BlackBox(shelf, table, tally, partial(Backlog, bus)) if table.trigger else Series(shelf, table, tally, {})

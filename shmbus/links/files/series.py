@@ -14,35 +14,33 @@ _NEARLY_FULL = 0.9
 
 
 class Series:
-    """After the first, a file is begun only for something to put in it, so silence pushes no file off the shelf."""
+    """A file is begun only for something new, so neither silence nor an idle restart pushes one off the shelf."""
 
-    def __init__(
-        self, shelf: Shelf, table: RecorderTable, tally: Tally, state: State, start: int, named: int = 0
-    ) -> None:
-        """The first file is `named` after that time, or else after its `start`."""
+    def __init__(self, shelf: Shelf, table: RecorderTable, tally: Tally, state: State) -> None:
         self._shelf, self._encoding, self._tally, self._state = shelf, table.encoding, tally, state
         self._longest, self._largest = (table.split_time or math.inf) * 1e9, table.split_bytes or math.inf
         self._writer: FileWriter | None = None
         self._unflushed, self._has_news = 0, False
-        self._begin(start, named)
 
     def add(self, messages: list[Message], read_through: int) -> None:
         run: list[Message] = []
         for each in messages:
-            if each.data:
+            is_old = each.is_state and not each.is_news
+            if each.data and (self._writer or not is_old):
                 size = len(each.data) + _MESSAGE_OVERHEAD
                 if not self._writer or self._is_due(each.log_time) or self._may_overflow(size):
                     self._write(run)
                     self._make_room(each.log_time, size)
                 run.append(each)
-                self._unflushed, self._has_news = (
-                    self._unflushed + size,
-                    self._has_news or not each.is_state or each.is_news,
-                )
+                self._unflushed, self._has_news = self._unflushed + size, self._has_news or not is_old
             apply(self._state, each)
         self._write(run)
         if self._is_due(read_through):
             self.finish()
+
+    def sync(self) -> None:
+        if self._writer:
+            self._writer.sync()
 
     def finish(self) -> None:
         writer, self._writer = self._writer, None
@@ -63,9 +61,10 @@ class Series:
             if self._size < self._largest * _NEARLY_FULL and not self._may_overflow(size):
                 return
         self.finish()
-        self._begin(log_time)
+        self.begin(log_time)
 
-    def _begin(self, start: int, named: int = 0) -> None:
+    def begin(self, start: int, named: int = 0) -> None:
+        """The file is `named` after that time, or else after its `start`."""
         self._writer = writer = self._shelf.begin(named or start)
         self.path, self._start, self._has_news = writer.path, start, False
         state = [

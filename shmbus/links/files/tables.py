@@ -94,6 +94,8 @@ class RecorderTable(Struct, frozen=True, forbid_unknown_fields=True):
     def _check_series(self, path: Path) -> None:
         if not self.trigger and (self.before, self.after) != (None, None):
             raise InvalidArgument("before and after have no effect without a trigger; give that too")
+        if self.trigger and self.count is not None:
+            raise InvalidArgument("with a trigger, count would end it whether or not that has come; leave one out")
         if math.inf in self.window:
             raise InvalidArgument("before and after must be finite")
         if self.split_time is not None and self.split_time < _SHORTEST_FILE:

@@ -1,6 +1,7 @@
 """Writing one MCAP file."""
 
 import errno
+import fcntl
 import os
 import time
 from collections import deque
@@ -15,6 +16,7 @@ from mcap.records import ChunkIndex, DataEnd, Footer
 from mcap.writer import MCAP0_MAGIC, Writer
 
 from ...errors import NoSpace
+from ...runtime.threads import start_thread
 from ..tally import Tally
 from . import format
 from .messages import Message
@@ -32,12 +34,15 @@ class FileWriter:
     def __init__(self, path: Path, about: dict[str, str], tally: Tally, *, overwrite: bool = False) -> None:
         self.path, self._encoding, self._tally = path, about["encoding"], tally
         self._channels: dict[str, int] = {}
+        self._indexes = _ChunkIndexes()
         try:
-            with _explained(path):
-                self._file = open(path, "wb" if overwrite else "xb")  # noqa: SIM115
+            self._file = open(path, "wb" if overwrite else "xb")  # noqa: SIM115
         except FileExistsError:
             raise already_exists(path) from None
-        self._indexes = _ChunkIndexes()
+        except OSError as error:
+            raise self._explain(error) from None
+        with suppress(OSError):
+            fcntl.flock(self._file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # so that no other recorder removes it
         with self._writing():
             self._writer = Writer(self._file, chunk_size=format.CHUNK_SIZE)
             vars(self._writer)["_Writer__chunk_indices"] = self._indexes
@@ -51,7 +56,7 @@ class FileWriter:
         """Returns how many of them it took that are no overruns."""
         add, channels, taken = self._writer.add_message, self._channels, 0
         with self._writing():
-            for topic, log_time, data, publish_time, sequence, _, _, missed in messages:
+            for topic, log_time, _, data, publish_time, sequence, _, _, missed in messages:
                 if channel := channels.get(topic) or self._new_channel(topic):
                     add(channel, log_time, data, publish_time, sequence)
                     taken += not missed
@@ -63,6 +68,16 @@ class FileWriter:
         with self._writing():
             self._writer.flush()  # type: ignore[no-untyped-call]
             self.size, self._flushed = self._file.tell(), time.monotonic()
+
+    def sync(self) -> None:
+        """It does not wait for the disk, and leaves any failure for `finish` to find."""
+
+        def wait_for_disk() -> None:
+            with suppress(OSError), open(self.path, "rb") as file:
+                os.fsync(file.fileno())
+
+        self.flush()
+        start_thread("shmbus-sync", wait_for_disk)
 
     def finish(self) -> None:
         if self._file.closed:
@@ -87,17 +102,31 @@ class FileWriter:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        with _explained(self.path):
-            try:
-                yield
-            except OSError:
-                if not self._file.closed:
-                    self._indexes.spill.close()
-                    with suppress(OSError):
-                        self._file.close()
-                    with suppress(OSError):
-                        self._end_after_a_whole_chunk()
-                raise
+        try:
+            yield
+        except OSError as error:
+            if not self._file.closed:
+                self._indexes.spill.close()
+                with suppress(OSError):
+                    self._file.close()
+                with suppress(OSError):
+                    self._end_after_a_whole_chunk() if self._indexes.ends else self._remove()
+            raise self._explain(error) from None
+
+    def _explain(self, error: OSError) -> OSError | NoSpace:
+        if isinstance(error, NoSpace):
+            return error
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return OSError(error.errno, error.strerror or str(error), str(self.path))
+        kept = "What is in the file can still be replayed; make" if self._indexes.ends else "Make"
+        return NoSpace(
+            f"the disk is full: no more can be written to {self.path} ({error.strerror}). {kept} room, and record "
+            "to a new one"
+        )
+
+    def _remove(self) -> None:
+        if self.path.is_file() and not self.path.is_symlink():
+            self.path.unlink()
 
     def _end_after_a_whole_chunk(self) -> None:
         """In room that the file has already, and with no index, so that any reader opens it."""
@@ -110,19 +139,6 @@ class FileWriter:
             if fitting := [end for end in self._indexes.ends if end + len(ending) <= size]:
                 file.truncate(fitting[-1] + len(ending))
                 os.pwrite(file.fileno(), ending, fitting[-1])
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-        raise NoSpace(
-            f"the disk is full: no more can be written to {path} ({error.strerror}). What is in the file can "
-            "still be replayed; make room, and record to a new one"
-        ) from None
 
 
 class _ChunkIndexes:

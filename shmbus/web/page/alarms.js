@@ -1,8 +1,8 @@
 // The Alarms view.
 
 import { button, byId, keepRows, make, show, showIfAny, tableRow } from "./dom.js";
-import { act } from "./server.js";
-import { moment, whole } from "./words.js";
+import { send, tell } from "./server.js";
+import { counted, moment, whole } from "./words.js";
 
 const STATES = { active: "active", returned: "returned, not acknowledged", acknowledged: "active, acknowledged" };
 const SETTLING = 700;
@@ -12,15 +12,15 @@ let mayControl = false;
 
 export function render(state) {
   mayControl = state.may_control;
-  keepRows(byId("alarms"), state.alarms, (alarm) => JSON.stringify([alarm.controller, alarm.event]), alarmRow);
+  keepRows(byId("alarms"), state.alarms, nameOf, alarmRow);
   const more = state.alarm_count - state.alarms.length;
   const none = state.controllers.length ? "No alarms." : "No alarms: there is no controller to raise one.";
   show(byId("alarms-note"), more ? `And ${whole(more)} more.` : state.alarm_count ? "" : none);
 
-  const before = waiting.map(activation);
-  waiting = state.alarms.filter((alarm) => alarm.state !== "acknowledged");
+  const before = waiting.map(nameOf);
+  waiting = state.alarms.filter((alarm) => alarm.state !== "acknowledged" && alarm.is_reachable);
   byId("acknowledge-all").hidden = !mayControl || waiting.length < 2;
-  if (waiting.some((alarm) => !before.includes(activation(alarm)))) holdBack(byId("acknowledge-all"));
+  if (waiting.some((alarm) => !before.includes(nameOf(alarm)))) holdBack(byId("acknowledge-all"));
 
   byId("blind").hidden = !state.blind.length;
   if (byId("blind").dataset.events !== state.blind.join()) {
@@ -33,10 +33,19 @@ export function render(state) {
   byId("journal-note").hidden = state.journal.length > 0;
 }
 
-const activation = ({ controller, event, count }) => JSON.stringify([controller, event, count]);
+const nameOf = ({ controller, event }) => JSON.stringify([controller, event]);
 
-function acknowledge({ controller, event, count, since }) {
-  return act("acknowledge", { controller, event, count, since, by: byId("operator").value });
+// The button is about to go, so the Tab key starts again from the top of the list.
+async function acknowledge(alarms) {
+  byId("alarms-heading").focus({ preventScroll: true });
+  const outcomes = [];
+  for (const { controller, event, count, since } of alarms) {
+    outcomes.push(await send("acknowledge", { controller, event, count, since, by: byId("operator").value }));
+  }
+  const refused = outcomes.filter((each) => !each.isDone).map((each) => each.words);
+  if (alarms.length === 1) tell(outcomes[0].words, refused.length > 0);
+  else if (refused.length) tell(`${refused.length} of ${alarms.length} failed: ${refused.slice(0, 3).join("; ")}`, true);
+  else tell(`${counted(alarms.length, "alarm")} are acknowledged`);
 }
 
 // What has just changed under a finger must not take its tap.
@@ -48,15 +57,13 @@ function holdBack(control) {
 
 const unlessHeldBack = (work) => (click) => click.currentTarget.ariaDisabled || work();
 
-byId("acknowledge-all").onclick = unlessHeldBack(async () => {
-  for (const alarm of waiting) await acknowledge(alarm);
-});
+byId("acknowledge-all").onclick = unlessHeldBack(() => acknowledge(waiting));
 
 function alarmRow(shown) {
   const name = `${shown.controller}.${shown.event}`;
   const [severity, state, first, blind, frozen] = [0, 0, 0, 0, 0].map(() => make("span", "tag"));
   const why = make("div", "faint");
-  const control = button("Acknowledge", unlessHeldBack(() => acknowledge(shown)));
+  const control = button("Acknowledge", unlessHeldBack(() => acknowledge([shown])));
   control.ariaLabel = `Acknowledge ${name}`;
   const words = make("div", "", make("strong", "", name), " ", state, first, blind, frozen, why);
   const element = make("li", "", severity, words, control);
@@ -76,7 +83,7 @@ function alarmRow(shown) {
       const times = alarm.count > 1 ? `activation ${whole(alarm.count)}` : "";
       const cause = alarm.context || (alarm.value && `value ${alarm.value}`);
       show(why, [moment(alarm.since), cause, times].filter(Boolean).join(" · "));
-      control.hidden = isSeen || !mayControl;
+      control.hidden = isSeen || !mayControl || !alarm.is_reachable;
     },
   };
 }

@@ -10,6 +10,8 @@ const GRID = { stroke: "#e0e3e5", width: 1 };
 
 const decimalsFor = (step) => Math.max(0, Math.ceil(-Math.log10(step) - 1e-6));
 
+const axisWidth = (_, labels) => Math.max(64, 16 + 8 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
+
 function timeSplits(_, __, start, end, step) {
   const first = Math.ceil(start / step);
   return Array.from({ length: Math.max(0, Math.floor(end / step) - first + 1) }, (_, index) => (first + index) * step);
@@ -47,7 +49,7 @@ export class Chart {
       series: [{}, { paths: () => null, points: { show: false } }],
       axes: [
         { ...axis, size: 26, space: 110, incrs: TIME_STEPS, splits: timeSplits, values: timeLabels },
-        { ...axis, size: 64, space: 24, values: (_, splits) => splits.map((each) => rounded(each, 9)) },
+        { ...axis, size: axisWidth, space: 24, values: (_, splits) => splits.map((each) => rounded(each, 12)) },
       ],
       hooks: {
         // The lines last: a spike and the event that it causes fall on the same pixel.
@@ -70,7 +72,8 @@ export class Chart {
     Object.assign(this, { course: { time: [], lines: [], ...course }, window, isLive });
     const range = visibleRange(this.course, window);
     const [low, high] = range ?? [0, 1];
-    const margin = (high - low) / 10 || Math.abs(high) / 100 || 1;
+    const margin = high > low ? Math.max((high - low) / 10, Math.abs(high) * 1e-9, 1e-15) : Math.max(Math.abs(high) / 100, 1e-15 + !high);
+    this.isEmpty = !range;
     if (this.holder.clientWidth !== this.plot.width) this.plot.setSize({ width: this.holder.clientWidth, height: HEIGHT });
     this.plot.setData([[window.start, window.end], [low - margin, high + margin]]);
     const events = new Set(window.marks.map((mark) => mark.topic));
@@ -94,7 +97,7 @@ export class Chart {
       const span = ({ low, high }) => (low[row] === high[row] ? rounded(low[row]) : `${rounded(low[row])} to ${rounded(high[row])}`);
       return show(this.reading, row < 0 ? "" : `${lines.map(span).join(", ")} at ${clock(time[row], 3)}`, "");
     }
-    if (!this.isLive) return show(this.reading, "");
+    if (!this.isLive) return show(this.reading, this.isEmpty ? "no values in this window" : "", "faint");
     const value = age === null ? "nothing has been published" : newest.map((each) => rounded(each, lines.length > 1 ? 4 : 6)).join(", ");
     show(this.reading, [value, ago(age)].filter(Boolean).join(" · "), age === null || ago(age) ? "faint" : "");
   }

@@ -14,7 +14,7 @@ const STATES = {
 };
 const VERBS = {
   start: ["Start", ["config"], (name) => `Start ${name}? Its outputs may switch on at once.`],
-  stop: ["Stop", ["run", "paused"], null],
+  stop: ["Stop", ["run", "paused"], (name) => `Stop ${name}? Its outputs go safe, and its latches are dropped.`],
   reset: ["Reset", ["run", "paused", "config", "exception"], (name) => `Reset ${name}? It stops, and drops its fault, latches and forces.`],
 };
 
@@ -48,7 +48,7 @@ function controllerCard({ name }) {
   const state = make("span");
   const controls = Object.entries(VERBS).map(([verb, [label, states, question]]) => {
     const control = button(label, async () => {
-      if (!question || (await isConfirmed(question(name), label))) act("control", { controller: name, verb });
+      if (await isConfirmed(question(name), label)) act("control", { controller: name, verb });
     });
     control.ariaLabel = `${label} ${name}`;
     return { control, states };

@@ -31,13 +31,14 @@ async function poll() {
     return;
   }
   show(byId("bus"), (bus = state.bus));
+  charted.follow(state);
+  if (view === "trends") trends.render(); // history is worth most just after the plant has gone
   if (state.absence) goStale(`Bus ${bus} is out of reach: ${state.absence}.`);
   else if (view === currentView() && !document.hidden) render(state, view, asked);
 }
 
 function render(state, view, asked) {
   shownTime = state.time;
-  charted.follow(state);
   controls.render(state);
   byId(`${view}-view`).hidden = false;
   VIEWS[view].render(state);

@@ -45,7 +45,7 @@ function painter(paint, { withLabels = false } = {}) {
 }
 
 // However short a gap is, it gets two pixels.
-export const paintGaps = painter(({ canvas, box, x, pixel }, { time, lines }, { now }) => {
+export const paintGaps = painter(({ canvas, box, x, pixel }, { time, lines, is_silent: isSilent }, { now }) => {
   canvas.fillStyle = GAP;
   canvas.beginPath();
   time.forEach((at, row) => {
@@ -53,11 +53,12 @@ export const paintGaps = painter(({ canvas, box, x, pixel }, { time, lines }, { 
     const until = lines.every((line) => line.last[row] === null) ? (time[row + 1] ?? now) : at;
     canvas.rect(x(at), box.top, Math.max(2 * pixel, x(until) - x(at)), box.height);
   });
+  if (isSilent && time.length) canvas.rect(x(time.at(-1)), box.top, x(now) - x(time.at(-1)), box.height);
   canvas.fill();
 });
 
 // In steps, as a controller sees a signal: nothing is made up between two samples.
-export const paintLines = painter(({ canvas, x, y, pixel }, { time, lines, holds }, { now }) => {
+export const paintLines = painter(({ canvas, x, y, pixel }, { time, lines, holds }, { start, now }) => {
   lines.forEach(({ low, high, last, broken }, index) => {
     const stroke = (path, dashes, alpha = 1) => {
       Object.assign(canvas, { strokeStyle: INKS[index % 4], lineWidth: 1.5 * pixel, globalAlpha: alpha });
@@ -86,9 +87,9 @@ export const paintLines = painter(({ canvas, x, y, pixel }, { time, lines, holds
       stroke(onward, [], 0.45);
     }
     const row = last.findLastIndex((value) => value !== null);
-    if (lines.length > 1 && row >= 0) {
+    if (lines.length > 1 && row >= 0 && time[row] >= start) {
       Object.assign(canvas, { fillStyle: INKS[index % 4], globalAlpha: 1, textBaseline: "bottom" });
-      canvas.fillText(`[${index}]`, x(time[row]) - (2 + 26 * (index % 4)) * pixel, y(last[row]));
+      canvas.fillText(`[${index}]`, x(time[row]) - (2 + 32 * (index % 8)) * pixel, y(last[row]));
     }
   });
 });

@@ -48,19 +48,20 @@ export function tell(text, hasFailed) {
   outcomeTimer = setTimeout(() => show(byId("outcome"), ""), OUTCOME_SHOWN_FOR * (hasFailed ? 3 : 1));
 }
 
-// Returns whether it was done. It is never repeated: an order that comes late is worse than none.
-export async function act(path, order) {
-  if (document.body.classList.contains("stale")) {
-    tell("Nothing was sent: the page is not live.", true);
-    return false;
-  }
+// Gives {isDone, words}. It is never repeated: an order that comes late is worse than none.
+export async function send(path, order) {
+  if (document.body.classList.contains("stale")) return { words: "Nothing was sent: the page is not live." };
   try {
-    tell((await ask(path, {}, { method: "POST", body: JSON.stringify(order) })).message);
-    return true;
+    return { isDone: true, words: (await ask(path, {}, { method: "POST", body: JSON.stringify(order) })).message };
   } catch (error) {
-    tell(error instanceof Refusal ? error.message : "The server did not answer, so this may or may not be done.", true);
-    return false;
+    return { words: error instanceof Refusal ? error.message : "The server did not answer, so this may or may not be done." };
   } finally {
     document.dispatchEvent(new Event("acted"));
   }
+}
+
+export async function act(path, order) {
+  const { isDone, words } = await send(path, order);
+  tell(words, !isDone);
+  return isDone;
 }

@@ -35,7 +35,7 @@ async function poll() {
   const columns = Math.max(1, Math.min(1000, Math.round(byId("charts").clientWidth / PIXELS_TO_A_COLUMN)));
   const query = JSON.stringify({ series, span: isInSight ? span : SPANS[0], columns, end });
   const isSettled = isInSight && end !== null && query === shown.query && shown.now > end + 1;
-  if (!series.length || document.body.classList.contains("stale")) return;
+  if (!series.length) return;
   const answer = await ask("trends", { query }).catch(() => null);
   if (!isInSight || isSettled) return;
   if (answer) shown = { end: answer.end, now: answer.now, query };
@@ -57,9 +57,7 @@ function look(newSpan, newEnd) {
 const zoomTo = (start, stop) => look(stop - start, stop);
 const now = () => shown.now ?? Date.now() / 1000;
 
-function zoom(newSpan = span) {
-  look(newSpan, end === null ? null : Math.min(end + (newSpan - span) / 2, Math.max(end, now())));
-}
+const zoom = (newSpan = span) => look(newSpan, end);
 
 byId("zoom-in").onclick = () => zoom(SPANS.findLast((each) => each < span));
 byId("zoom-out").onclick = () => zoom(SPANS.find((each) => each > span));

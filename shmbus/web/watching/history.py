@@ -58,6 +58,11 @@ class _Tier:
             stored[places] = new
         self._count += len(places)
 
+    def widen(self, lines: int) -> None:
+        more = (0, 0), (0, lines - self._ring.low.shape[1])
+        low, high, last = (np.pad(each, more, constant_values=np.nan) for each in self._ring[1:4])
+        self._ring = Rows(self._ring.time, low, high, last, np.pad(self._ring.broken, more))
+
     def reaches_back_to(self, time: float) -> bool:
         return self._count <= ROWS or bool(self._ring.time[self._count % ROWS] <= time)
 
@@ -68,12 +73,19 @@ class _Tier:
         first, last = (sum(int(half.searchsorted(edge)) for half in halves) for edge in (start, end))
         first, last = oldest + max(0, first - 1), oldest + min(size, last + 1)
         wrapped = slice(max(0, first - ROWS), max(0, last - ROWS))
-        return self._ring.pick(slice(first, last)).then(self._ring.pick(wrapped))
+        rows = self._ring.pick(slice(first, last)).then(self._ring.pick(wrapped))
+        if self._seconds:  # a row that straddles the start may hold a spike from after it
+            rows.time[(rows.time < start) & (rows.time // self._seconds == start // self._seconds)] = start
+        return rows
 
 
 class History:
     def __init__(self, lines: int) -> None:
-        self.lines, self._tiers = lines, [_Tier(seconds, lines) for seconds in RESOLUTIONS]
+        self._tiers = [_Tier(seconds, lines) for seconds in RESOLUTIONS]
+
+    def widen(self, lines: int) -> None:
+        for tier in self._tiers:
+            tier.widen(lines)
 
     def add(self, times: Sequence[float], samples: Sequence[Sequence[float]]) -> None:
         """Times never go back. NaN is a missing value."""
@@ -84,4 +96,6 @@ class History:
 
     def between(self, start: float, end: float, columns: int) -> Rows:
         tier = next((tier for tier in self._tiers if tier.reaches_back_to(start)), self._tiers[-1])
-        return tier.around(start, end).merged((end - start) / columns)
+        rows = tier.around(start, end)
+        inside = int(rows.time.searchsorted(start))
+        return rows.pick(slice(inside)).then(rows.pick(slice(inside, None)).merged((end - start) / columns))

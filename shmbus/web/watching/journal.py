@@ -10,6 +10,7 @@ from ...bus import alarms
 from ...bus.topics import OVERRUN, SEVERITIES, Severity
 from ...native._core import Occurrence
 from ...shm.controller_status import controllers
+from ...shm.entries import Publisher
 from ...shm.registry import Registry
 from ...text import printable
 from .values import data_of, describe
@@ -86,15 +87,16 @@ class Journal:
     def marks(self, start: float, end: float) -> list[dict[str, Any]]:
         """Where there are too many, the gravest. A run of repeats is marked where it began."""
         within = (each for each in self._entries.values() if start <= each.began <= end and each.kind != "loss")
-        chosen = nlargest(_MOST_MARKS, within, key=lambda each: (SEVERITIES.index(each.severity), each.began))
+        chosen = nlargest(_MOST_MARKS, within, key=_importance)
         return list(map(asdict, chosen))
 
     def _controller_behind(self, occurrence: Occurrence[Any], registry: Registry) -> str | None:
         if occurrence.publisher_id not in self._controller_of:
             if len(self._controller_of) > _MOST_PUBLISHERS:
                 self.forget_publishers()
-            registry.catch_up()
-            names = [each.name for each in controllers(registry) if occurrence.topic.startswith(f"{each.name}.")]
+            publisher = registry.catch_up().get(Publisher, occurrence.publisher_id)
+            beside = (each.name for each in controllers(registry) if not publisher or each.owner == publisher.owner)
+            names = [name for name in beside if occurrence.topic.startswith(f"{name}.")]
             self._controller_of[occurrence.publisher_id] = max(names, key=len, default=None)
         return self._controller_of[occurrence.publisher_id]
 
@@ -118,9 +120,14 @@ class Journal:
         return True
 
 
+def _importance(entry: _Entry) -> tuple[int, float]:
+    """Of alarms the first tells most, and of the rest the latest."""
+    return SEVERITIES.index(entry.severity), entry.began if entry.severity == "info" else -entry.began
+
+
 def _why(event: dict[str, Any]) -> str:
-    if context := event.get("context"):
-        return str(context)
+    if isinstance(context := event.get("context"), str):
+        return context
     if event.get("missing") or event.get("forced"):
         return "its reading is missing" if event.get("missing") else "forced"
     return f"value {describe(event['value'])}" if "value" in event else ""

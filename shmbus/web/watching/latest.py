@@ -29,6 +29,10 @@ class Value:
     def fields(self) -> dict[Path, Sequence[float]]:
         return fields_of(self._data)
 
+    @property
+    def exact_text(self) -> str:
+        return repr(self._data) if type(self._data) is float else self.text
+
     def let_go(self) -> None:
         self.text, self.fields, self._data = self.text, self.fields, None
 
@@ -48,6 +52,10 @@ class LatestValues:
             picture = picture_in(data)
         _put(self.values, topic, value, MOST_TOPICS)
         _put(self.pictures, topic, picture, MOST_PICTURES)
+
+    def forget(self, topic: str) -> None:
+        self.values.pop(topic, None)
+        self.pictures.pop(topic, None)
 
 
 def _is_small(data: Any) -> bool:

@@ -23,6 +23,8 @@ def picture_in(data: Any) -> Picture | None:
         return None
     if array.ndim == 2:
         array = array[..., None]
+    elif array.shape[2] == 2:
+        array = array[..., :1]
     elif array.shape[2] not in _CHANNELS:
         array = np.moveaxis(array if array.shape[0] == 3 else array[:1], 0, 2)
     steps = [-(-side // _LONGEST_SIDE) for side in array.shape[:2]]

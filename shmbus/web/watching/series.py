@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ...native._core import Occurrence
@@ -18,10 +18,10 @@ _MOST_PUBLISHERS = 256
 class Series:
     """A retained value holds until the next. Any other line ends where its topic falls unusually silent."""
 
-    def __init__(self, path: Path, lines: int) -> None:
+    def __init__(self, path: Path, lines: int, make_room: Callable[[int, "Series"], bool]) -> None:
         self.path, self.lines, self.is_retained = path, lines, False
         self.wanted_at = time.monotonic()
-        self.widest = lines  # of the arrays that have come
+        self._make_room = make_room
         self._history, self._missing = History(lines), [math.nan] * lines
         self._times: list[float] = []
         self._samples: list[Sequence[float]] = []
@@ -41,12 +41,16 @@ class Series:
 
     def add(self, when: float, numbers: Sequence[float] | None) -> None:
         if 0 < (interval := when - self._time) < math.inf:
-            usual = min(self._usual_interval, 1e6)
-            if interval > _SHORTEST_SILENCE and interval > _SILENCE_IN_INTERVALS * usual and not self.is_retained:
+            if self._is_silence(interval):
                 self.interrupt(self._time)
-            self._usual_interval = interval if usual == 1e6 else usual + (interval - usual) / 4
+            usual = self._usual_interval
+            self._usual_interval = interval if usual == math.inf else usual + (interval - usual) / 4
+        if numbers and len(numbers) > self.lines and self._make_room(len(numbers) - self.lines, self):
+            self._flush()
+            self.lines, self._missing = len(numbers), [math.nan] * len(numbers)
+            self._history.widen(self.lines)
         if numbers and len(numbers) != self.lines:
-            self.widest, numbers = max(self.widest, len(numbers)), [*numbers, *self._missing][: self.lines]
+            numbers = [*numbers, *self._missing][: self.lines]
         self._append(when, numbers or self._missing)
 
     def interrupt(self, when: float) -> None:
@@ -66,7 +70,11 @@ class Series:
             "newest": self._newest,
             "age": time.monotonic() - self._time,
             "holds": self.is_retained,
+            "is_silent": self._is_silence(time.monotonic() - self._time),
         }
+
+    def _is_silence(self, interval: float) -> bool:
+        return not self.is_retained and interval > max(_SHORTEST_SILENCE, _SILENCE_IN_INTERVALS * self._usual_interval)
 
     def _append(self, when: float, numbers: Sequence[float]) -> None:
         self._time, self._newest = max(self._time, when), numbers  # two publishers' may come a little out of order

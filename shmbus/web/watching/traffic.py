@@ -3,14 +3,14 @@
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from ...bus.topics import OVERRUN, RESERVED
 from ...control.system_events import SystemEvent
 from ...errors import LimitReached, NotFound
-from ...native._core import Occurrence
-from ...shm.entries import Retained
+from ...links.tally import Tally
+from ...native._core import Occurrence, publisher_retains
 from ...shm.registry import Registry
 from .journal import Journal
 from .latest import LatestValues
@@ -28,7 +28,7 @@ class Traffic:
     def __init__(self, trend: Sequence[str]) -> None:
         self._latest, self._trends, self._journal = LatestValues(), Trends(trend), Journal()
         self._lock = threading.Lock()
-        self.has_missed = False
+        self.has_missed, self._problems = False, Tally()
 
     def take(self, batch: list[Occurrence[Any]], registry: Registry) -> None:
         """Nothing is kept of a view, so no pool's slot stays held."""
@@ -38,11 +38,23 @@ class Traffic:
         self.has_missed |= OVERRUN in by_topic
         with self._lock:
             for topic, group in by_topic.items():
-                is_news = self._journal.take(group, registry)
-                if not is_plumbing(topic):
-                    is_retained = registry.tables.find(Retained, ("retained", topic)) is not None
-                    self._trends.take(group, is_retained=is_retained, is_event=is_news)
-                    self._latest.take(group[-1], is_retained)
+                try:
+                    is_event = self._journal.take(group, registry)
+                    if not is_plumbing(topic):
+                        is_retained = group[-1].retained or publisher_retains(group[-1])
+                        self._trends.take(group, is_retained=is_retained, is_event=is_event)
+                        self._latest.take(group[-1], is_retained)
+                except Exception as error:  # whatever one topic carries, the others go on
+                    self._latest.forget(topic)
+                    self._problems.problem("unshown", f"the page cannot show {topic!r}: {error!r}")
+
+    def clear_all_but(self, held: Container[str]) -> None:
+        """Of the retained values."""
+        with self._lock:
+            for topic in [topic for topic, value in self._latest.values.items() if value.is_retained]:
+                if topic not in held:
+                    self._latest.forget(topic)
+                    self._trends.end(topic, time.monotonic())
 
     def take_retained(self, occurrence: Occurrence[Any]) -> None:
         """In case it was among those that were missed."""
@@ -73,6 +85,10 @@ class Traffic:
                 return {}
             age, has_picture = time.monotonic() - value.time, topic in self._latest.pictures
             return {"value": value.text, "age": age, "fields": list(value.fields), "picture": has_picture}
+
+    def exact_value(self, topic: str) -> str | None:
+        with self._lock:
+            return value.exact_text if (value := self._latest.values.get(topic)) else None
 
     def picture(self, topic: str) -> Picture:
         with self._lock:

@@ -38,9 +38,6 @@ class Trends:
         for series in list(self._recorded.get(topic, {}).values()):
             series.is_retained = is_retained
             series.take(group)
-            if series.widest > series.lines:  # it starts afresh, if there is room
-                with suppress(LimitReached):
-                    self._record(topic, series.path, series.widest).take(group)
 
     def first(self) -> list[Key]:
         """In the order of the patterns. A topic that is named, and has had no number yet, gets an empty chart."""
@@ -66,6 +63,10 @@ class Trends:
             series.interrupt(when)
             series.forget_publishers()
 
+    def end(self, topic: str, when: float) -> None:
+        for series in self._recorded.get(topic, {}).values():
+            series.interrupt(when)
+
     def _show_first(self, topic: str, data: Any) -> None:
         """Measurements, if it has any, rather than counters and indices."""
         fields, floats = fields_of(data), {path for path, part in parts_of(data) if not isinstance(part, int)}
@@ -81,18 +82,23 @@ class Trends:
         return [(topic, series) for topic, paths in self._recorded.items() for series in paths.values()]
 
     def _record(self, topic: str, path: Path, lines: int) -> Series:
-        others = [(name, series) for name, series in self._all() if (name, series.path) != (topic, path)]
-        lacking, dropped = sum(series.lines for _, series in others) + lines - MOST_LINES, []
+        if not self._make_room(lines):
+            raise LimitReached(f"the server records at most {MOST_LINES} lines for all its tabs; remove a chart")
+        series = self._recorded.setdefault(topic, {})[path] = Series(path, lines, self._make_room)
+        return series
+
+    def _make_room(self, lines: int, asking: Series | None = None) -> bool:
+        lacking, dropped = sum(series.lines for _, series in self._all()) + lines - MOST_LINES, []
+        others = [(name, series) for name, series in self._all() if series is not asking]
         for name, series in sorted(others, key=lambda each: each[1].wanted_at):
             is_idle = series.wanted_at < time.monotonic() - _KEPT_FOR
             if lacking > 0 and is_idle and (name, *series.path) not in self._first.get(name, ()):
                 dropped.append((name, series.path))
                 lacking -= series.lines
         if lacking > 0:
-            raise LimitReached(f"the server records at most {MOST_LINES} lines for all its tabs; remove a chart")
+            return False
         for name, idle in dropped:
             del self._recorded[name][idle]
             if not self._recorded[name]:
                 del self._recorded[name]
-        series = self._recorded.setdefault(topic, {})[path] = Series(path, lines)
-        return series
+        return True

@@ -6,25 +6,29 @@ so no sender ever has to wake it.
 
 import threading
 import time
+from contextlib import suppress
 from typing import Any
 
 from ...bus import alarms
 from ...bus.bus import Bus, participant_of
 from ...bus.inspection.buses import looking_at
 from ...bus.options import check_options
+from ...bus.participant import Participant
 from ...bus.publisher import Publisher
 from ...bus.subscription import Subscription, subscribe
 from ...errors import Error, NotFound
 from ...runtime.threads import start_service
-from ...shm import entries
+from ...shm import entries, segments
+from ...shm.membership import is_watcher
 from ...shm.registry import Registry
 from ..keys import Keys
 from .traffic import Traffic, is_plumbing
 
 _OPTIONS = check_options("**", f"{alarms.PREFIX}**", depth=16384, overflow="drop_oldest", wait="sleep", copy=False)
+_NOTHING_RUNS = "nothing is running on it"
 _REST = 0.02
 _LONGEST_STINT = 0.02  # between two rests, so that a flood takes at most half a core
-_LOOK_EVERY = 0.25
+_LOOK_EVERY = 0.2
 _LARGEST_BATCH, _BATCH_BYTES = 256, 64 << 20
 
 
@@ -35,7 +39,8 @@ class Watcher:
         self.bus_name, self._participant, self.traffic = bus_name, participant, Traffic(keys.trend)
         self._set_topics = [pattern for pattern in keys.set if "*" not in pattern]
         self._announced: list[Publisher[Any]] = []
-        self.absence: str | None = "it is being looked for"
+        self.absence: str | None = _NOTHING_RUNS
+        self._company: list[entries.Participant] = []
         self._joined: tuple[Bus, Subscription[Any]] | None = None
         self._closing, self._next_look, self._next_recovery = threading.Event(), 0.0, 0.0
         self._thread: threading.Thread | None = None
@@ -58,23 +63,36 @@ class Watcher:
 
     def _run(self) -> None:
         while not self._closing.wait(_REST):
-            if time.monotonic() >= self._next_look:
-                self._look()
             if self._joined:
                 self._drain(*self._joined)
-                self._recover_retained(self.bus)
+            if self._joined and time.monotonic() >= self._next_recovery:
+                self._follow_retained(self.bus)
+            if time.monotonic() >= self._next_look:
+                self._look()
 
     def _look(self) -> None:
         self._next_look = time.monotonic() + _LOOK_EVERY
         try:
             if self._joined:
-                _check_company(participant_of(self._joined[0]).registry)
-            else:
-                with looking_at(self.bus_name) as registry:
-                    _check_company(registry)
+                self._leave_if_alone(participant_of(self._joined[0]))
+                return
+            with looking_at(self.bus_name) as registry:
+                self._company = _company(registry)
+            if self._company:
                 self._join()
+        except NotFound:
+            self._leave(_NOTHING_RUNS)
         except (Error, OSError) as error:
-            self._leave("nothing is running on it" if isinstance(error, NotFound) else str(error))
+            self._leave(str(error))
+
+    def _leave_if_alone(self, own: Participant) -> None:
+        before, self._company = self._company, _company(own.registry)
+        if not self._company:
+            if has_crashed := any(_has_died(own.registry, each) for each in before):
+                own.keep_remains()
+            self._leave(
+                "its processes have died; `shmbus alarms` shows what they left" if has_crashed else _NOTHING_RUNS
+            )
 
     def _join(self) -> None:
         bus = Bus(self.bus_name, participant=self._participant)
@@ -100,18 +118,26 @@ class Watcher:
             if len(batch) < limit or time.monotonic() > until:
                 break
 
-    def _recover_retained(self, bus: Bus) -> None:
-        if self.traffic.has_missed and time.monotonic() > self._next_recovery:
-            self.traffic.has_missed, began = False, time.monotonic()
-            for entry in participant_of(bus).registry.catch_up().all(entries.Retained):
-                if not is_plumbing(entry.topic) and (stored := bus.read(entry.topic)):
-                    self.traffic.take_retained(stored)
-            self._next_recovery = time.monotonic() + _LOOK_EVERY + 10 * (time.monotonic() - began)
+    def _follow_retained(self, bus: Bus) -> None:
+        """A subscription sees neither that a value was cleared, nor one that it has missed."""
+        registry, began, held = participant_of(bus).registry, time.monotonic(), set[str]()
+        has_missed, self.traffic.has_missed = self.traffic.has_missed, False
+        for entry in registry.catch_up().all(entries.Retained):
+            if not is_plumbing(entry.topic):
+                with suppress(*segments.Unusable):
+                    if segments.has_retained_value(registry, entry):
+                        held.add(entry.topic)
+                        if has_missed and (stored := bus.read(entry.topic)):
+                            self.traffic.take_retained(stored)
+        self.traffic.clear_all_but(held)
+        self._next_recovery = time.monotonic() + _LOOK_EVERY + 20 * (time.monotonic() - began)
 
 
-def _check_company(registry: Registry) -> None:
-    tables = registry.catch_up()
-    pages = {each.owner for each in tables.all(entries.Subscription) if each.watches}
-    others = (each.id for each in tables.all(entries.Participant) if each.id not in pages)
-    if not (registry.is_linked() and any(map(registry.alive, others))):
-        raise NotFound(registry.bus)
+def _company(registry: Registry) -> list[entries.Participant]:
+    listed = registry.catch_up().all(entries.Participant) if registry.is_linked() else []
+    return [each for each in listed if registry.alive(each.id) and not is_watcher(registry, each.id)]
+
+
+def _has_died(registry: Registry, gone: entries.Participant) -> bool:
+    deaths = {(each.name, each.pid) for each in registry.tables.all(entries.Death)}
+    return gone.id in registry.tables.entries or (gone.name, gone.pid) in deaths

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 from typing import Any, Literal
 
 from ....errors import InvalidArgument
@@ -20,41 +21,35 @@ _DEEPEST = 16
 _EXACT_AS_FLOAT = 2**53
 
 
-def cells_of(data: Any) -> dict[str, Any]:
-    """A field within a field has a dotted name. One whose name is taken gets `data.` before it."""
-    cells: dict[str, Any] = {}
-    for name, value in _fields(data, "", 0) if isinstance(data, dict) else [("value", data)]:
-        while name in FIXED or name in cells or not name:
-            name = f"data.{name}"
-        if isinstance(value, Args):
-            value = [each for _, each in value.items()]
-        cells[name] = value.item() if is_numpy(value) and not value.ndim and value.dtype.kind in "biufU" else value
-    return cells
+_Path = tuple[tuple[str, bool], ...]  # each key as text, and whether it was that already
 
 
-def _fields(data: dict[Any, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
-    for key, value in data.items():
-        name = prefix + as_text(key)
-        if isinstance(value, dict) and value and depth < _DEEPEST:
-            yield from _fields(value, f"{name}.", depth + 1)
-        else:
-            yield name, value
+def _fields(data: Any, path: _Path = ()) -> Iterator[tuple[_Path, Any]]:
+    if isinstance(data, dict) and (data or not path) and len(path) < _DEEPEST:
+        for key, value in data.items():
+            yield from _fields(value, (*path, (as_text(key), type(key) is str)))
+        return
+    if isinstance(data, Args):
+        data = [each for _, each in data.items()]
+    elif is_numpy(data) and not data.ndim and data.dtype.kind in "biufU":
+        data = data.item()
+    yield path or (("value", True),), data
 
 
 def as_text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, date):
-        return value.isoformat()
     try:
-        plain = jsonable(value)
-        return plain if isinstance(plain, str) else json.dumps(plain, ensure_ascii=False)
+        plain = value.isoformat() if isinstance(value, date) else jsonable(value)
+        text = plain if isinstance(plain, str) else json.dumps(plain, ensure_ascii=False)
     except RecursionError:
         return "(nested too deeply to show)"
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
 @dataclass
 class Column:
+    """`kind` is for when all of its values have been noted."""
+
+    name: str
     kinds: set[Kind] = field(default_factory=set)
     least: int = 0  # of its whole numbers
     greatest: int = 0
@@ -67,17 +62,21 @@ class Column:
         elif form := _form_of_array(value):
             self.kinds.add("array")
             self.arrays.add(form)
+            if form[0] in ("int64", "uint64") and is_numpy(value) and value.size:
+                self.least, self.greatest = min(self.least, int(value.min())), max(self.greatest, int(value.max()))
         elif value is not None:
             self.kinds.add(_KINDS.get(type(value), "text"))
 
-    @property
+    @cached_property
     def kind(self) -> Kind:
         """Text, if nothing else holds them all exactly."""
         if self.kinds - {"bool"} == {"int"}:
             return "int" if self.greatest < 2**63 else "uint" if self.least >= 0 else "text"
+        is_exact_as_float = max(-self.least, self.greatest) <= _EXACT_AS_FLOAT
         if self.kinds != {"bool"} and self.kinds <= {"bool", "int", "float"}:
-            return "float" if max(-self.least, self.greatest) <= _EXACT_AS_FLOAT else "text"
+            return "float" if is_exact_as_float else "text"
         is_uniform = len(self.kinds) == 1 and len({dimensions for _, dimensions in self.arrays}) <= 1
+        is_uniform &= is_exact_as_float or len(self.arrays) == 1
         return next(iter(self.kinds)) if is_uniform else "text"
 
     @property
@@ -100,12 +99,27 @@ def _is_modest(value: Any) -> bool:
     return type(value) is int and abs(value) <= _EXACT_AS_FLOAT
 
 
-class Columns(dict[str, Column]):
+class Columns:
+    """A field within a field has a dotted name. One whose name is taken gets `data.` before it."""
+
+    def __init__(self) -> None:
+        self._by_path: dict[_Path, Column] = {}
+        self._names = set(FIXED)
+        self.all = self._by_path.values()
+
     def note(self, data: Any) -> None:
-        for name, value in cells_of(data).items():
-            if name not in self and (data is not None or not self):
-                if len(self) + len(FIXED) >= MAX_COLUMNS:
-                    raise InvalidArgument(f"the table would have over {MAX_COLUMNS:,} columns; export fewer topics")
-                self[name] = Column()
-            if value is not None:
-                self[name].note(value)
+        for path, value in _fields(data) if data is not None or not self.all else ():
+            (self._by_path.get(path) or self._add(path)).note(value)
+
+    def cells(self, data: Any) -> Iterator[tuple[Column, Any]]:
+        """Those that are not empty."""
+        return ((self._by_path[path], value) for path, value in _fields(data) if value is not None)
+
+    def _add(self, path: _Path) -> Column:
+        if len(self._names) >= MAX_COLUMNS:
+            raise InvalidArgument(f"the table would have over {MAX_COLUMNS:,} columns; export fewer topics")
+        name = ".".join(key for key, _ in path)
+        while name in self._names or not name:
+            name = f"data.{name}"
+        self._names.add(name)
+        return self._by_path.setdefault(path, Column(name))

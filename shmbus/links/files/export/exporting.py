@@ -11,19 +11,11 @@ from ....bus.topics import check_pattern
 from ....errors import InvalidArgument, NoSpace
 from ....runtime import log
 from ... import extras
-from ...tally import Tally
+from ...tally import QuietTally, Tally
 from ..reading import read
 from .columns import Columns
 
 _TOPICS_COMPARED = 200
-
-
-class _Quiet(Tally):
-    def problem(self, kind: str, message: str, count: int = 1) -> None:
-        pass
-
-    def remark(self, message: str) -> None:
-        pass
 
 
 def export(path: Path, out: Path, patterns: Sequence[str], *, overwrite: bool) -> Tally:
@@ -44,16 +36,18 @@ def export(path: Path, out: Path, patterns: Sequence[str], *, overwrite: bool) -
         if not each.missed:
             columns.note(each.data)
     if patterns and not tally["exported"]:
-        topics = {each.topic: None for each in islice(read(path, (), _Quiet()), 100_000)}
+        topics = {each.topic: None for each in islice(read(path, (), QuietTally()), 100_000)}
         log.warning("no topic matches%s", checks.suggestion(patterns[0], list(topics)[:_TOPICS_COMPARED]))
-    if mixed := [name for name, column in columns.items() if column.hides_numbers]:
+    if mixed := [column.name for column in columns.all if column.hides_numbers]:
         log.warning(
             "column %r has more than numbers, so it is read as text; export fewer topics to avoid that", mixed[0]
         )
 
     unfinished = out.with_name(f".{os.getpid()}-export{suffix}")
     try:
-        write(unfinished, columns, islice(read(path, patterns, _Quiet()), rows))  # a recorder may still be adding to it
+        write(
+            unfinished, columns, islice(read(path, patterns, QuietTally()), rows)
+        )  # a recorder may still be adding to it
         unfinished.replace(out)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
