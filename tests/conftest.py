@@ -1,3 +1,4 @@
+import gc
 import os
 import uuid
 from contextlib import suppress
@@ -30,6 +31,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "motor-bench" in item.path.parts:  # a busy machine trips the bench, as it should
             item.add_marker("alone")
+
+
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()  # or each collection, in each forked child too, goes through all that the tests have imported
 
 
 @pytest.fixture

@@ -28,6 +28,11 @@ ROOT = Path(__file__).parent.parent
 PATIENCE = 30  # seconds; only a failing test ever waits this long
 
 
+def sized(quick, thorough):
+    """`scripts/test --thorough` takes the second."""
+    return thorough if os.environ.get("SHMBUS_THOROUGH") else quick
+
+
 def wait_until(condition, what="the condition", timeout=PATIENCE):
     deadline = time.monotonic() + timeout
     while not (result := condition()):

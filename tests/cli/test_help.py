@@ -23,5 +23,5 @@ def test_every_command_has_an_example_with_options_that_exist(call, command):
     assert shown
     parameters = command_line.get_command(click.Context(command_line), command).params
     options = {option for parameter in parameters for option in (*parameter.opts, *parameter.secondary_opts)}
-    assert "--bus" in options or command in ("init", "probe")
+    assert "--bus" in options or command in ("init", "probe", "export")
     assert {word for rest in shown for word in shlex.split(rest) if word.startswith("--")} <= options

@@ -11,6 +11,8 @@ from shmbus.control.core.machine import Machine
 from shmbus.control.core.program import Program
 from shmbus.control.faults import Fault
 
+from support import sized
+
 NAMES = ("a", "b", "c")
 
 
@@ -147,7 +149,7 @@ steps = st.one_of(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=sized(150, 400))
 @given(programs(), st.lists(steps, min_size=8, max_size=25))
 def test_the_machine_behaves_like_its_model(program, steps):
     machine, model = Machine(), Model()

@@ -6,10 +6,10 @@ import time
 
 import shmbus
 
-from support import PATIENCE, dispatch, internal_publisher, number_of, numbered, take, wait_until
+from support import PATIENCE, dispatch, internal_publisher, number_of, numbered, sized, take, wait_until
 
 
-def test_a_dispatcher_killed_200_times_loses_repeats_and_reorders_nothing(name, bus, spawn):
+def test_a_dispatcher_killed_again_and_again_loses_repeats_and_reorders_nothing(name, bus, spawn):
     def produce(parent, topic):
         with shmbus.Bus(name, via="main") as own:
             publisher, number = internal_publisher(own, topic, patient=True), 0
@@ -26,7 +26,7 @@ def test_a_dispatcher_killed_200_times_loses_repeats_and_reorders_nothing(name, 
 
     subscriptions, received = [bus.subscribe("*", depth=3000) for _ in range(3)], [[], [], []]
     producers, chance = [spawn(produce, topic) for topic in "ab"], random.Random(5)
-    for _ in range(200):
+    for _ in range(sized(50, 200)):
         dispatcher = spawn(dispatch, name)
         dispatcher.receive()
         assert select.select([subscriptions[0]], [], [], PATIENCE)[0]

@@ -11,7 +11,7 @@ from shmbus.native import _core
 from shmbus.shm import entries
 from shmbus.shm.membership import Membership
 
-from support import CLONE_NEWPID, PATIENCE, Child, bytes_used, files_of, take, unshare, wait_until, waiting
+from support import CLONE_NEWPID, PATIENCE, Child, bytes_used, files_of, sized, take, unshare, wait_until, waiting
 
 
 def participants(bus):
@@ -95,7 +95,7 @@ def test_a_killed_participants_memory_comes_back_once_its_rings_are_drained(name
 
 
 @pytest.mark.crashes
-def test_two_hundred_total_crashes_use_no_more_memory_than_one(name, spawn):
+def test_many_total_crashes_use_no_more_memory_than_one(name, spawn):
     def run(parent, cycle):
         own = shmbus.Bus(name, max_payload=1000 + cycle % 7)
         own.subscribe("n", depth=1 + cycle % 5)
@@ -109,7 +109,7 @@ def test_two_hundred_total_crashes_use_no_more_memory_than_one(name, spawn):
         parent.receive()
 
     chance, used = random.Random(2), []
-    for cycle in range(200):
+    for cycle in range(sized(70, 200)):
         child = spawn(run, cycle)
         child.receive()
         child.close()
@@ -120,9 +120,9 @@ def test_two_hundred_total_crashes_use_no_more_memory_than_one(name, spawn):
     assert max(used) == used[0]
 
 
-def test_ten_times_as_many_restarts_as_slots_then_one_participant_too_many(name, bus):
+def test_far_more_restarts_than_slots_then_one_participant_too_many(name, bus):
     """Closing the registry alone is what the kernel does at a death."""
-    for _ in range(10 * _core.MAX_PARTICIPANTS):
+    for _ in range(sized(3, 10) * _core.MAX_PARTICIPANTS):
         doomed = Membership(name, None)
         doomed.join("doomed", None, None)
         doomed.close()

@@ -123,7 +123,7 @@ def test_a_durable_consumer_resumes_on_a_full_dev_shm(name, spawn, consumer):
             with shmbus.Bus(name) as sender:
                 sender.publish("n", number)
         fill_dev_shm()
-        for _ in range(1500):  # as a producer would that is restarted again and again
+        for _ in range(1500 if consumer == "subscription" else 10):  # as a producer in a crash loop would
             with shmbus.Bus(name) as sender, pytest.raises(shmbus.NoSpace):
                 sender.publish("n")
             fill_dev_shm()

@@ -23,7 +23,19 @@ import pytest
 
 import shmbus
 
-from support import ROOT, files_of, frame, holders, number_in, number_of, numbered, pool_files, wait_until, waiting
+from support import (
+    ROOT,
+    files_of,
+    frame,
+    holders,
+    number_in,
+    number_of,
+    numbered,
+    pool_files,
+    sized,
+    wait_until,
+    waiting,
+)
 
 NATIVE = ROOT / "shmbus" / "native"
 SHARED_WRITES = {
@@ -64,6 +76,12 @@ def staged(tmp_path_factory):
     sys.path.remove(str(folder))
     for module in [module for module in sys.modules if module.startswith("staged_shmbus")]:
         del sys.modules[module]
+
+
+@pytest.fixture
+def long_walk(fault):
+    if fault == signal.SIGSTOP and sized(True, False):
+        pytest.skip("a stop at each of so many steps is for --thorough")
 
 
 class Walk:
@@ -244,6 +262,7 @@ def test_a_reader_of_views(name, bus, walk):
     walk.assert_covers("pin")
 
 
+@pytest.mark.usefixtures("long_walk")
 def test_dispatch(name, bus, walk):
     def victim(arm):
         with walk.package.Bus(name) as own, walk.package.Dispatcher(own, "main") as dispatcher:
@@ -291,6 +310,7 @@ def test_dispatch(name, bus, walk):
     walk.assert_covers("dispatch", "mark", "record", "loss", "release")
 
 
+@pytest.mark.usefixtures("long_walk")
 def test_joining_subscribing_and_leaving(name, bus, walk):
     def victim(arm):
         arm()
@@ -339,6 +359,7 @@ def test_a_subscriber_that_is_counted_gets_what_is_published_next(name, bus, wal
     assert bool(times_counted) == (fault == signal.SIGSTOP)
 
 
+@pytest.mark.usefixtures("long_walk")
 def test_creating_compacting_and_cleaning_up(name, walk):
     def victim(arm):
         with walk.package.Bus(name) as own:

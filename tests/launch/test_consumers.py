@@ -6,7 +6,7 @@ import pytest
 import shmbus
 from shmbus.launch.appending import appending
 
-from support import files_of, wait_until
+from support import files_of, sized, wait_until
 
 DURABLE = '[consumer.log]\ntopics = "machine.edge"\noutput = "events.jsonl"\ndurable = "log"\nrestart = "on-failure"\n'
 
@@ -186,10 +186,10 @@ def test_half_a_line_does_not_spoil_the_next(tmp_path, found, kept):
 def test_the_largest_topology_runs(plant):
     consumers = (
         f'[consumer.c{number}]\ntopics = "machine.edge"\noutput = "{number}.jsonl"\nbuffer = 4096'
-        for number in range(199)
+        for number in range(sized(19, 199))
     )
     controller = plant.replay_of(3).replace("[dispatcher.main]\n", "").replace('via = "main"\n', "")
     plant.define(controller, *consumers)
     process = plant.start()
     assert process.wait(380) == 0, plant.stderr
-    assert {len(plant.logged(file=f"{number}.jsonl")) for number in range(199)} == {3}
+    assert {len(plant.logged(file=f"{number}.jsonl")) for number in range(sized(19, 199))} == {3}

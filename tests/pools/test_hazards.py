@@ -20,6 +20,7 @@ from support import (
     number_in,
     pool_files,
     pool_mappings,
+    sized,
     small_dev_shm,
     wait_until,
     waiting,
@@ -104,7 +105,7 @@ def test_a_killed_readers_slots_are_free_at_once(name, bus, spawn):
         assert holders(name) == {}
 
 
-def test_a_publisher_killed_in_mid_frame_200_times_tears_nothing_and_leaves_nothing(name, bus, spawn):
+def test_a_publisher_killed_in_mid_frame_again_and_again_tears_nothing_and_leaves_nothing(name, bus, spawn):
     def die_in_a_loan(_, number):
         publisher = shmbus.Bus(name).publisher("cam", pool=4)
         publisher.publish(frame(number))
@@ -113,7 +114,7 @@ def test_a_publisher_killed_in_mid_frame_200_times_tears_nothing_and_leaves_noth
             os.kill(os.getpid(), signal.SIGKILL)
 
     subscription = bus.subscribe("cam", copy=False)
-    for number in range(200):
+    for number in range(sized(60, 200)):
         child = spawn(die_in_a_loan, number)
         assert child.wait() == -signal.SIGKILL
         assert frames_waiting(subscription) == [number]
