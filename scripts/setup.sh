@@ -18,7 +18,7 @@ install_project() {
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G "$root/shmbus/native/*.so" >/dev/null; then
         echo "Installing shmbus into $venv" >&2
         rm -f "$venv"/installed-*
-        "$venv/bin/pip" install --quiet --disable-pip-version-check --editable "$root${extra:+[$extra]}" >&2
+        "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile --editable "$root${extra:+[$extra]}" >&2
         echo "$wanted" >"$stamp"
     fi
     "$venv/bin/python" -m compileall -q "$root/shmbus" # as an ordinary install does

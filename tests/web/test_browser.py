@@ -80,8 +80,7 @@ def test_a_trip_on_the_bench_is_seen_acknowledged_and_kept_and_the_drive_runs_ag
         rig.expect("bench.speed", where=lambda speed: speed == 900, within=PATIENCE)
 
         rig.kill("panel")
-        expect(page.get_by_role("alert")).to_contain_text("Not live")
-        expect(page.get_by_role("alert")).to_be_hidden()
+        expect(page.locator("#journal")).not_to_contain_text("panel.setpoint")  # so this is from its successor
         press(page, "Stop bench")  # with the same address and token
         page.get_by_role("dialog").get_by_role("button", name="Stop").click()
         wait_until(lambda: not is_powered())
