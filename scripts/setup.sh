@@ -3,6 +3,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv="$root/.venv"
+unset PYTHONDONTWRITEBYTECODE # dependencies are compiled as they are first used, and most of them never are
 
 install_project() {
     local extra=${1:-} python=${PYTHON:-python3} stamp wanted

@@ -79,6 +79,7 @@ def test_a_trip_on_the_bench_is_seen_acknowledged_and_kept_and_the_drive_runs_ag
         set_point(page, "panel.setpoint", "900")
         rig.expect("bench.speed", where=lambda speed: speed == 900, within=PATIENCE)
 
+        expect(page.locator("#journal")).to_contain_text("panel.setpoint")
         rig.kill("panel")
         expect(page.locator("#journal")).not_to_contain_text("panel.setpoint")  # so this is from its successor
         press(page, "Stop bench")  # with the same address and token
