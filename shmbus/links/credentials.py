@@ -43,6 +43,8 @@ def file_named_by(variable: str) -> str | None:
     path = _value_of(variable)
     if path and (os.path.isdir(path) or not os.access(path, os.R_OK)):
         raise InvalidArgument(f"${variable} must name a file that this user can read")
+    if path and not os.path.isfile(path):
+        raise InvalidArgument(f"${variable} must name an ordinary file, since it is read more than once")
     return path
 
 

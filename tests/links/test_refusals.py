@@ -152,6 +152,18 @@ def test_a_full_stream_is_waited_for(bus, far, link, server, caplog, monkeypatch
     assert account(arrivals, 3) == [0, 1, 2]
 
 
+def test_one_that_a_nearly_full_stream_passes_over_is_reported_and_does_not_come_late(bus, far, link, server):
+    server.start(jetstream=True)
+    server.api("STREAM.CREATE.shmbus", name="shmbus", subjects=["n", "shmbus.overrun"], max_bytes=20000, discard="new")
+    arrivals, publisher = far.subscribe("n"), bus.publisher("n")
+    link(far, incoming=("n",), jetstream=True)
+    link(bus, outgoing=("n",), jetstream=True)()  # its durable subscription collects them, so they are one batch
+    publisher.publish_many([bytes(15000), bytes(8000), 2])
+    stop = link(bus, outgoing=("n",), jetstream=True)
+    assert account(arrivals, 3) == [bytes(15000), 2]
+    assert stop()["refused"] == 1
+
+
 @given(st.data(), st.sets(st.integers(2, 9)))
 def test_each_loss_is_counted_once_whenever_its_report_comes(data, lost):
     events = [("arrive", seq) for seq in range(1, 11) if seq not in lost]

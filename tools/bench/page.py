@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
-from playwright.sync_api import Browser, Page
+from playwright.sync_api import sync_playwright
 
 import shmbus
 
-from ..chromium import chromium
+from ..chromium import unattended
 from .harness import CORES, Comparison, Figures, Target, fork, new_bus_name
 
 _TOPICS = [f"axis.{number}" for number in range(8)]
@@ -96,11 +96,15 @@ def _plant(via: str | None) -> Iterator[tuple[str, Connection]]:
         yield name, ours
 
 
+_LIVE = {
+    "trends": f"body:not(.stale) .chart:nth-child({len(_TOPICS)}) .plot[aria-label^='From']",
+    "topics": "body:not(.stale) #pictures canvas[width='640']",
+}
+
+
 class _Watchers(NamedTuple):
     server: psutil.Process
-    browser: Browser
-    trends: Page
-    topics: Page
+    debuggers: dict[str, str]  # by view
 
 
 @contextmanager
@@ -113,19 +117,10 @@ def _page(name: str) -> Iterator[_Watchers]:
         server = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
         stack.callback(server.terminate)
         assert server.stderr
-        address, browser = re.findall(r"http://\S+", server.stderr.readline())[0], stack.enter_context(chromium())
-        trends, topics = (browser.new_page(viewport={"width": 1280, "height": 1600}) for _ in range(2))
-        trends.goto(f"{address}#trends")
-        topics.goto(f"{address}#topics")
-        watchers = _Watchers(psutil.Process(server.pid), browser, trends, topics)
-        _check_is_live(watchers)
+        address = re.findall(r"http://\S+", server.stderr.readline())[0]
+        debuggers = {view: stack.enter_context(unattended(f"{address}#{view}")) for view in _LIVE}
+        _sizes(watchers := _Watchers(psutil.Process(server.pid), debuggers))
         yield watchers
-        _check_is_live(watchers)
-
-
-def _check_is_live(watchers: _Watchers) -> None:
-    watchers.trends.locator("body:not(.stale) .plot[aria-label^='From']").nth(len(_TOPICS) - 1).wait_for()
-    watchers.topics.locator("body:not(.stale) #pictures canvas[width='640']").wait_for()
 
 
 def _publish_cost(via: str | None, *, with_page: bool) -> float:
@@ -141,22 +136,27 @@ def _memory() -> Figures:
     figures, began = Figures(), time.monotonic()
     with _plant("main") as (name, _), _page(name) as watchers:
         for minutes in _MINUTES:
-            watchers.trends.wait_for_timeout((began + 60 * minutes - time.monotonic()) * 1000)
-            _check_is_live(watchers)
+            time.sleep(began + 60 * minutes - time.monotonic())
             figures |= {f"{what} after {minutes} min": size / 2**20 for what, size in _sizes(watchers).items()}
     return dict(sorted(figures.items(), key=lambda item: item[0].partition(" after")[0]))
 
 
 def _sizes(watchers: _Watchers) -> dict[str, float]:
-    """After a collection, since garbage comes and goes."""
-    heaps = 0.0
-    for tab in (watchers.trends, watchers.topics):
-        session = tab.context.new_cdp_session(tab)
-        session.send("HeapProfiler.collectGarbage")
-        heaps += session.send("Runtime.getHeapUsage")["usedSize"]
-        session.detach()
-    processes = watchers.browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
-    tabs = sum(psutil.Process(each["id"]).memory_info().rss for each in processes if each["type"] == "renderer")
+    """Of tabs that are live, and after a collection, since garbage comes and goes."""
+    heaps = tabs = 0.0
+    with sync_playwright() as playwright:
+        for view, debugger in watchers.debuggers.items():
+            browser = playwright.chromium.connect_over_cdp(debugger)
+            tab = browser.contexts[0].pages[0]
+            tab.locator(_LIVE[view]).wait_for()
+            session = tab.context.new_cdp_session(tab)
+            session.send("HeapProfiler.collectGarbage")
+            heaps += session.send("Runtime.getHeapUsage")["usedSize"]
+            processes = browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
+            tabs += sum(
+                psutil.Process(each["id"]).memory_info().rss for each in processes if each["type"] == "renderer"
+            )
+            browser.close()  # which only detaches
     return {"server": watchers.server.memory_info().rss, "tabs": tabs, "their scripts' heaps": heaps}
 
 

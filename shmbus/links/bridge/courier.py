@@ -168,7 +168,8 @@ class Courier:
         while last_taken in failures:
             last_taken -= 1
         for place, failure in sorted(failures.items()):
-            message, is_lost = window[place], failure.kind == "never"
+            is_overtaken = failure.kind == "later" and place < last_taken  # to send it again would change the order
+            message, is_lost = window[place], failure.kind == "never" or is_overtaken
             if failure.kind in ("no stream", "no answer"):
                 doubt = self._doubts.setdefault(id(message), _Doubt())
                 doubt.failures += 1

@@ -132,7 +132,7 @@ class Cursor:
             self._position = 0
             return since.isoformat()
         floor = plan.floor or (plan.place if isinstance(plan.place, int) else 1)
-        if not self._attached and stream.state["first_seq"] - 1 >= floor:
+        if stream.state["first_seq"] - 1 >= max(floor, self._position + self._attached):
             log.warning(
                 "stream %r no longer reaches back to where this bridge stopped, so it may have missed some",
                 self._table.stream,
@@ -177,7 +177,11 @@ class Cursor:
             raise self._astray()
         self._delivered = delivered
         if position > self._position:
-            self._reader.on_message(0, subject, b"", payload, headers)
+            try:
+                self._reader.on_message(0, subject, b"", payload, headers)
+            except Exception:
+                self.acknowledge()  # those before it, while there still is a connection
+                raise
             self._position = position
         if not self._to_acknowledge:
             self._heard = time.monotonic()

@@ -14,6 +14,7 @@ Message = tuple[bytes, bytes, bytes, Occurrence[Any]]  # subject, headers, paylo
 QUIET_SECONDS = 0.5  # without an answer, before asking whether the stream is still there
 
 _TOO_LARGE = (10054, 10097)  # for the stream, and its headers for any
+_NO_RESPONDERS = b"NATS/1.0 503"
 _STORE_FAILED = 10077
 _LASTING_STORE_FAILURES = ("per subject", "large")  # unlike a full stream, which holds up all messages alike
 
@@ -103,7 +104,7 @@ class Post:
                     await look_at_stream()
                     looked_at = awaited
 
-    def _on_answer(self, _: int, subject: bytes, __: bytes, payload: bytes, ___: bytes) -> None:
+    def _on_answer(self, _: int, subject: bytes, __: bytes, payload: bytes, headers: bytes) -> None:
         number = subject[len(self._inbox) + 1 :]
         place = int(number) - self._first if number.isdigit() else -1
         if not 0 <= place < len(self._messages) or place in self._answers:
@@ -111,7 +112,7 @@ class Post:
         if payload.startswith(b'{"stream"'):
             if place == len(self._messages) - 1 and b'"duplicate"' not in payload:
                 self._answered.set()  # a stream stores in order
-        elif not payload or payload.startswith(b'{"error"'):
+        elif headers.startswith(_NO_RESPONDERS) or payload.startswith(b'{"error"'):
             self._refusals += 1
         else:
             return  # from a plain subscriber that replies to whatever it gets
