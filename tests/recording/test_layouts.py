@@ -121,3 +121,22 @@ def test_scope_with_each_time_after_its_value(rows):
 
 def test_one_column_with_a_trailing_separator(rows):
     assert rows("v,\n20.5,\n7,\n", all_columns=True) == [{"v": 20.5}, {"v": 7}]
+
+
+@pytest.mark.parametrize(
+    ("content", "signal", "options"),
+    [
+        ("Trigger,v,rising\n\nStep,rpm,v\n1,5,20\n2,6,90\n3,7,21\n", "v", {}),
+        ("Trigger,v,rising\n\nTime,Flow,V,Alarm\n1,5,20,\n2,6,90,\n3,7,21,\n", "v", {}),
+        ("time,temp,rpm,alarm\n1,5,20\n2,6,90\n3,7,21\n", "rpm", {}),
+        ("Sample,v\n1,20\n2,90\nQC1,21\nQC2,21\nQC3,21\n", "v", {}),
+        ("unit,v\npump,20\npump,20\npump,90\npump,21\n", "v", {"data_line": 3}),
+        ("10:00:01|20,0\n10:00:02|90,0\n10:00:03|21,0\n", "v", {"columns": ["time", "v"], "decimal": ","}),
+    ],
+)
+def test_one_weak_sign_does_not_move_a_column_or_drop_a_row(rows, content, signal, options):
+    assert [row[signal] for row in rows(content, signal, **options)][:3] == [20, 90, 21]
+
+
+def test_a_header_may_start_with_no(column):
+    assert column("No,v\n1,idle\n2,run\n") == ["idle", "run"]

@@ -59,7 +59,8 @@ class Body:
         else:
             raise source.refusal(header.line, f"`data_line` is {data_line}; it must be below this header")
         self.first_line = data_line or [header, *self.captions][-1].last_line + 1
-        self._repeats = {_signature(row) for row in (*table.above, *self.captions) if not row.starts_with_data}
+        captions = [row for row in self.captions if not (data_line and row.has_data and row.width == table.width)]
+        self._repeats = {_signature(row) for row in (*table.above, *captions) if not row.starts_with_data}
         self._repeats.add(same_header)
         self._repeat_starts = {signature[0] for signature in self._repeats}
         self._ragged = RaggedRows(source, table, self.first_line)

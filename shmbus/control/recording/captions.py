@@ -26,7 +26,8 @@ def starts_with_axis(table: Table, block: Sequence[Record]) -> bool:
     kinds = list(dropwhile(lambda kind: not is_datum(kind), (row.kind(0) for row in block)))
     counts = Counter(kinds)
     data_rows = counts[Kind.VALUE] + counts[Kind.TIME]
-    if is_axis_name(name) and name != "name" and data_rows > 1 and all(map(is_datum, kinds[:data_rows])):
+    may_hold_names = name in ("name", "sample")
+    if is_axis_name(name) and not may_hold_names and data_rows > 1 and all(map(is_datum, kinds[:data_rows])):
         return True  # however long a summary follows
     if counts[Kind.TIME] > counts[Kind.VALUE]:
         return counts[Kind.TIME] >= counts[Kind.TEXT]

@@ -58,7 +58,9 @@ def _separator(source: Source, head: Head, separators: Sequence[str], options: O
             raise source.refusal(commas[0].line, problem)
         return "\t" if options.decimal == "," else ","
     has_other = "|" in splitting or (" " in splitting and _holds_only_data(splitting[" "]))
-    if commas and has_other and not _holds_only_data(commas):  # The commas are decimal marks.
+    if commas and (
+        len(splitting) > 1 if options.decimal == "," else has_other and not _holds_only_data(commas)
+    ):  # The commas are decimal marks.
         del splitting[","]
     return next(iter(splitting), "\t")
 

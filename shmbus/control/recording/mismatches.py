@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from .cells import Kind, is_datum, is_mostly_units
 from .names import fold, is_axis_name, is_remark_name
@@ -50,7 +50,7 @@ def _is_in_data(table: Table, index: int, *, is_numeric: bool) -> bool:
         return header.kind(column) is Kind.TEXT and is_solid(column, Kind.VALUE, Kind.TIME, Kind.MARKER)
 
     columns = range(min(header.width, _COLUMNS_COMPARED))
-    numbers = [column for column in columns if is_datum(header.kind(column))]
+    numbers = [column for column in columns if is_datum(header.kind(column)) and fold(header.cell(column)) != "no"]
     if not any(is_datum(rows[0].kind(column)) for column in numbers) or names_values(0):
         return False
     before = table.above[-1] if table.above and table.above[-1].last_line + 1 == header.line else None
@@ -141,7 +141,7 @@ def check_spare_names(
     # The second column has only one name before it, so no name there can have been split.
     movable = [signal for signal, index in signals.items() if index > 1]
     problem = f"the header has {header.width} names but the rows have {count} cells"
-    if movable and (table.separator == " " or _shows_split_name(table, header.width - count)):
+    if movable and (table.separator == " " or _shows_split_name(table, header.width - count, signals)):
         raise source.refusal(
             header.line,
             f"{problem}, so a name holds {table.separator!r}; quote that name, "
@@ -152,11 +152,13 @@ def check_spare_names(
         source.warn_once("spare names", header.line, f"{problem}; taking the last columns to be empty, but {advice}")
 
 
-def _shows_split_name(table: Table, spare: int) -> bool:
+def _shows_split_name(table: Table, spare: int, signals: Iterable[str]) -> bool:
     """A bracket left open, a unit on its own, or a space after just as many separators as are too many."""
     names = table.header.filled
     if any(name.count("(") > name.count(")") or name.count("[") > name.count("]") for name in names):
         return True
     spaced = table.header.text.count(table.separator + " ")
-    units = sum(is_mostly_units([name]) for name in names[1:] if len(fold(name)) > 1)
+    units = sum(
+        is_mostly_units([name]) for name in names[1:] if len(fold(name)) > 1 and fold(name) not in map(fold, signals)
+    )
     return spare in (spaced, units) and spare < len(names) - 1

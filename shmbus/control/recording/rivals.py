@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .cells import is_unit
+from .cells import is_mostly_units, is_unit
 from .names import fold, is_axis_name, is_remark_name, readable, spellings
 from .records import Record
 from .table import usual_width
@@ -24,6 +24,10 @@ def choose(records: Sequence[Record], candidates: Sequence[int], signals: Sequen
         return [chosen]
     if len(rivals) > _MOST_RIVALS:
         return rivals
+
+    above, lowest = records[rivals[-2]], records[rivals[-1]]
+    if lowest.line - above.last_line > rivals[-1] - rivals[-2] and not is_mostly_units(lowest.filled):
+        return rivals[-1:]  # a blank line sets export details apart, but hardly a header from its units
 
     width = usual_width(records[rivals[-1] + 1 :])
     rivals = [at for at in rivals if not any(_lists(records[at], records[later]) for later in rivals if later > at)]
