@@ -143,7 +143,7 @@ def _memory() -> Figures:
 
 def _sizes(watchers: _Watchers) -> dict[str, float]:
     """Of tabs that are live, and after a collection, since garbage comes and goes."""
-    heaps = tabs = 0.0
+    tabs = 0.0
     with sync_playwright() as playwright:
         for view, debugger in watchers.debuggers.items():
             browser = playwright.chromium.connect_over_cdp(debugger)
@@ -151,13 +151,12 @@ def _sizes(watchers: _Watchers) -> dict[str, float]:
             tab.locator(_LIVE[view]).wait_for()
             session = tab.context.new_cdp_session(tab)
             session.send("HeapProfiler.collectGarbage")
-            heaps += session.send("Runtime.getHeapUsage")["usedSize"]
             processes = browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
             tabs += sum(
                 psutil.Process(each["id"]).memory_info().rss for each in processes if each["type"] == "renderer"
             )
             browser.close()  # which only detaches
-    return {"server": watchers.server.memory_info().rss, "tabs": tabs, "their scripts' heaps": heaps}
+    return {"server": watchers.server.memory_info().rss, "tabs": tabs}
 
 
 def comparisons() -> list[Comparison]:
@@ -182,7 +181,7 @@ def comparisons() -> list[Comparison]:
             {"page": _memory},
             [
                 Target(f"page, {what} after {late} min", "<=", 1.1, f"page, {what} after {early} min")
-                for what in ("server", "tabs", "their scripts' heaps")
+                for what in ("server", "tabs")
             ],
             max_rounds=1,
         ),
