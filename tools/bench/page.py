@@ -20,7 +20,7 @@ from playwright.sync_api import sync_playwright
 
 import shmbus
 
-from ..chromium import unattended
+from ..chromium import chromium, unattended
 from .harness import CORES, Comparison, Figures, Target, fork, new_bus_name
 
 _TOPICS = [f"axis.{number}" for number in range(8)]
@@ -108,8 +108,8 @@ class _Watchers(NamedTuple):
 
 
 @contextmanager
-def _page(name: str) -> Iterator[_Watchers]:
-    """With one tab on the eight trends, and one on the camera."""
+def _server(name: str) -> Iterator[tuple[psutil.Process, str]]:
+    """With its address. What is started in the block shares its core."""
     command = [sys.executable, "-m", "shmbus", "web", "--bus", name, "--listen", "0", "--trend", "axis.*"]
     with ExitStack() as stack:
         os.sched_setaffinity(0, [CORES[1]])
@@ -117,9 +117,25 @@ def _page(name: str) -> Iterator[_Watchers]:
         server = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
         stack.callback(server.terminate)
         assert server.stderr
-        address = re.findall(r"http://\S+", server.stderr.readline())[0]
+        yield psutil.Process(server.pid), re.findall(r"http://\S+", server.stderr.readline())[0]
+
+
+@contextmanager
+def _page(name: str) -> Iterator[None]:
+    """With one tab on the eight trends, and one on the camera."""
+    with _server(name) as (_, address), chromium() as browser:
+        for view, live in _LIVE.items():
+            tab = browser.new_page(viewport={"width": 1280, "height": 1600})
+            tab.goto(f"{address}#{view}")
+            tab.locator(live).wait_for()
+        yield
+
+
+@contextmanager
+def _unattended_page(name: str) -> Iterator[_Watchers]:
+    with _server(name) as (server, address), ExitStack() as stack:
         debuggers = {view: stack.enter_context(unattended(f"{address}#{view}")) for view in _LIVE}
-        _sizes(watchers := _Watchers(psutil.Process(server.pid), debuggers))
+        _sizes(watchers := _Watchers(server, debuggers))
         yield watchers
 
 
@@ -134,7 +150,7 @@ def _publish_cost(via: str | None, *, with_page: bool) -> float:
 
 def _memory() -> Figures:
     figures, began = Figures(), time.monotonic()
-    with _plant("main") as (name, _), _page(name) as watchers:
+    with _plant("main") as (name, _), _unattended_page(name) as watchers:
         for minutes in _MINUTES:
             time.sleep(began + 60 * minutes - time.monotonic())
             figures |= {f"{what} after {minutes} min": size / 2**20 for what, size in _sizes(watchers).items()}
