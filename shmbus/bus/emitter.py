@@ -153,7 +153,7 @@ class Emitter(_core.Emitter, Part):
         if self.has_ended:
             return []
         self.has_ended = True
-        self.shut(reason)
+        self.shut(reason, inherited)
         self.store_file, self._store = -1, None
         if self._entry and self._queue and not inherited:
             self._queue.remove_publisher(self.topic, self.severity)

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as numpy_st
 
 import shmbus
+from shmbus.bus.emitter import Emitter
 from shmbus.native import _core
 from shmbus.payloads import arrays, codec
 
@@ -344,3 +345,24 @@ def test_closing_during_a_large_retained_publish_sends_whatever_it_has_stored(ro
             publisher.close()
             thread.join()
             assert number_in(waiting(subscription)[-1]) == number_in(roomy.read("t").data)
+
+
+@pytest.mark.parametrize("size", [8, 2 << 20])
+@pytest.mark.parametrize("closes_bus", [False, True])
+def test_a_close_between_storing_and_sending_leaves_a_joiner_no_stale_value(name, roomy, monkeypatch, size, closes_bus):
+    with shmbus.Bus(name) as own:
+        publisher, joiners, reroute = own.publisher("t", retain=True), [], Emitter.reroute
+        steps = [lambda: joiners.append(roomy.subscribe("t", buffer=LARGE)), (own if closes_bus else publisher).close]
+
+        def reroute_with_steps(emitter):
+            if len(steps) == 1:
+                steps.pop()()
+            reroute(emitter)
+            if steps:
+                steps.pop(0)()
+
+        joiners.append(roomy.subscribe("t", buffer=LARGE))
+        monkeypatch.setattr(Emitter, "reroute", reroute_with_steps)
+        assert publisher.publish(frame(7, size))
+        assert not steps
+        assert [[number_in(data) for data in waiting(joiner)] for joiner in joiners] == [[7], [7]]

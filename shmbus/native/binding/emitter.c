@@ -60,30 +60,51 @@ static PyObject *emitter_set_route(Emitter *self, PyObject *args)
     Route *route;
     if (!PyArg_ParseTuple(args, "O!K", &RouteType, &route, &self->routed))
         return NULL;
-    if (!self->closed)
+    if (self->registry)
         Py_XSETREF(self->route, (Route *)Py_NewRef(route));
     Py_RETURN_NONE;
 }
 
-static PyObject *emitter_shut(Emitter *self, PyObject *reason)
+/* A publish that another thread has numbered goes out whole. */
+static void see_last_out(Emitter *self)
 {
-    while (writers_in_demand && self->is_storing) /* what is stored has to be sent too */
+    while (writers_in_demand && self->is_storing)
         let_others_finish();
+    emitter_send_stored(self);
+    if (self->route) {
+        route_settle(self->route);
+        store_relaxed(self->counter, self->last.seq);
+    }
+}
+
+static void let_go(Emitter *self)
+{
     if (self->pool)
         pool_writer_part_from_loans(self->pool);
-    Py_XSETREF(self->closed, Py_NewRef(reason));
     self->generation = &constant_generation;
     Py_CLEAR(self->unsent);
     Py_CLEAR(self->route);
     Py_CLEAR(self->store);
     Py_CLEAR(self->pool);
     Py_CLEAR(self->registry);
+}
+
+static PyObject *emitter_shut(Emitter *self, PyObject *args)
+{
+    PyObject *reason;
+    int inherited;
+    if (!PyArg_ParseTuple(args, "Up", &reason, &inherited))
+        return NULL;
+    Py_XSETREF(self->closed, Py_NewRef(reason));
+    if (!inherited)
+        see_last_out(self);
+    let_go(self);
     Py_RETURN_NONE;
 }
 
 static void emitter_dealloc(Emitter *self)
 {
-    Py_DECREF(emitter_shut(self, Py_None));
+    let_go(self);
     Py_XDECREF(self->names);
     Py_XDECREF(self->declared);
     Py_XDECREF(self->encode_declared);
@@ -100,7 +121,7 @@ static PyMethodDef emitter_methods[] = {
     {"end_loan", METHOD(emitter_end_loan), METH_VARARGS, NULL},
     {"open", METHOD(emitter_open), METH_VARARGS | METH_KEYWORDS, NULL},
     {"set_route", METHOD(emitter_set_route), METH_VARARGS, NULL},
-    {"shut", METHOD(emitter_shut), METH_O, NULL},
+    {"shut", METHOD(emitter_shut), METH_VARARGS, NULL},
     {0},
 };
 

@@ -59,6 +59,7 @@ PyObject *emitter_publish(Emitter *self, PyObject *const *args, Py_ssize_t nargs
 PyObject *emitter_publish_encoded(Emitter *self, PyObject *args);
 PyObject *emitter_report_missed(Emitter *self, PyObject *count);
 PyObject *emitter_clear(Emitter *self, PyObject *ignored);
+void emitter_send_stored(Emitter *self);
 /* The second must follow the first with the GIL held in between. */
 bool emitter_prepare_ref(Emitter *self, struct waiting *waiting);
 int emitter_write_ref(Emitter *self, const struct slot_ref *ref, bool raw);

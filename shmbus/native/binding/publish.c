@@ -51,7 +51,7 @@ static inline bool fan_out(Emitter *self, const struct payload *payload)
         struct record record = self->last;
         message.record = &record;
         accepted = route_offer_without_gil(self->route, &message);
-        if (self->closed)
+        if (!self->registry)
             return accepted;
     } else {
         for (size_t i = 0; i < route->count; i++)
@@ -133,7 +133,7 @@ static inline bool make_ready(Emitter *self, u64 wanted_size, bool *accepted, st
 }
 
 /* The value is stored, so whatever has interrupted its sending, a joiner has to get it if at all possible. */
-static void send_despite_error(Emitter *self)
+void emitter_send_stored(Emitter *self)
 {
     PyObject *type, *error, *traceback;
     PyErr_Fetch(&type, &error, &traceback);
@@ -178,8 +178,11 @@ kept_apart static int retain_and_fan_out(Emitter *self, const struct payload *pa
     self->unsent = Py_NewRef(payload->owner);
     if (make_ready(self, 0, &accepted, waiting))
         return accepted;
-    send_despite_error(self);
-    return -1;
+    emitter_send_stored(self);
+    if (!self->closed || !PyErr_ExceptionMatches(hooks.closed_error))
+        return -1;
+    PyErr_Clear(); /* the close came too late for this one */
+    return accepted;
 }
 
 /* A retained value is kept as bytes, and needs a descriptor if it is too large for its page. */
