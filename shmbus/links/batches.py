@@ -27,6 +27,7 @@ def batches(
         stopped_at = stopped_at or (time.monotonic_ns() if is_stopping() else 0)
         batch = subscription.receive_many(min(wanted, size), 0 if stopped_at else _SLICE)
         wanted -= len(batch)
-        yield batch
         if stopped_at and (not batch or batch[-1].monotonic_ns > stopped_at):
-            return
+            wanted = 0
+        yield batch
+        del batch  # or it would stay beside the next

@@ -20,7 +20,7 @@ class Corrections:
         self._next_look = 0.0
         self._missed_at = self._mended_through = self._dispatched_through = 0
 
-    def after(self, messages: Iterable[Message], *, has_caught_up: bool) -> list[Message]:
+    def after(self, messages: Iterable[Message], read_through_ns: int, *, has_caught_up: bool) -> list[Message]:
         """Call with each batch. The bus tells only of the present, so it is not asked while there is more to read."""
         for each in messages:
             if each.missed:
@@ -29,7 +29,8 @@ class Corrections:
                 self._known[each.topic] = each.publish_time, each.sequence
         if not has_caught_up or (began := time.monotonic()) < self._next_look:
             return []
-        found = self._lost() if self._missed_at > self._mended_through else []
+        through = min(read_through_ns, self._dispatched_through)
+        found = self._lost(through) if self._missed_at > self._mended_through else []
         found += self._cleared()
         self._next_look = time.monotonic() + max(_LOOK_EVERY, (time.monotonic() - began) * _REST_FOR_EACH_SECOND_TAKEN)
         return found
@@ -40,9 +41,9 @@ class Corrections:
             del self._known[topic]
         return [Message(topic, self._encoder.latest, now, b"", is_state=True) for topic in cleared]
 
-    def _lost(self) -> list[Message]:
-        """What had been dispatched by the last look, and has not come, never will."""
-        found, now, through = [], time.monotonic_ns(), self._dispatched_through
+    def _lost(self, through: int) -> list[Message]:
+        """What had been dispatched by the last look, and was passed over in reading, will never come."""
+        found, now = [], time.monotonic_ns()
         for entry in participant_of(self._bus).registry.catch_up().all(Retained):
             if (
                 self._is_wanted(entry.topic)

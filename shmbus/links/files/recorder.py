@@ -1,6 +1,7 @@
 """From a subscription to MCAP files."""
 
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -46,8 +47,10 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
                             "missed", f"the recording lacks occurrences from {each.source!r}{hint}", each.missed
                         )
                 if corrections:
-                    messages += corrections.after(messages, has_caught_up=len(batch) < size)
+                    read_through_ns = batch[-1].monotonic_ns if batch else time.monotonic_ns()
+                    messages += corrections.after(messages, read_through_ns, has_caught_up=len(batch) < size)
                 files.add(messages, messages[len(batch) - 1].own_time if batch else encoder.now() - _STRAGGLERS_NS)
+                del batch, messages  # or they would stay beside the next, and frames are large
         finally:
             files.finish()
     return tally

@@ -5,7 +5,7 @@
 #include <sys/eventfd.h>
 
 #define MAX_RETRIES 64
-#define MAX_POOLED_PER_BATCH (64 << 20) /* rings do not bound it, and a publisher refills its pool meanwhile */
+#define MAX_POOLED_PER_BATCH (16 << 20) /* rings do not bound it, and a publisher refills its pool meanwhile */
 
 static bool refresh(Inbox *self)
 {
