@@ -1,7 +1,7 @@
 """An alarm as it is on the bus: the retained value of a topic of its own, which outlasts its controller's process."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -68,9 +68,9 @@ def listed(alarms: Iterable[Alarm]) -> tuple[Alarm, ...]:
     return tuple(sorted((alarm for alarm in alarms if alarm.state != "normal"), key=gravity))
 
 
-def all_listed(registry: Registry) -> list[dict[str, Any]]:
-    """Those of every controller, as payloads: also of one that has died, whose alarms matter no less."""
-    found = [(name, alarm) for name, alarms in read_alarms(registry).items() for alarm in listed(alarms)]
+def as_payloads(by_controller: Mapping[str, Iterable[Alarm]]) -> list[dict[str, Any]]:
+    """Of those that are on a list, gravest first."""
+    found = [(name, alarm) for name, alarms in by_controller.items() for alarm in listed(alarms)]
     return [as_payload(*each) for each in sorted(found, key=lambda each: (gravity(each[1]), each[0]))]
 
 

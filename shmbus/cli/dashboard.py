@@ -51,7 +51,7 @@ class Dashboard:
 
     def _title(self, width: int | None, *, hint: bool) -> Text:
         found = self.latest
-        alarms = sum(len(each.alarms) for each in found.controllers)
+        alarms = sum(map(len, found.alarms.values()))
         facts = [
             time.strftime("%H:%M:%S", time.localtime(found.time)),
             f"{sum(topic.rate or 0 for topic in found.topics):,.0f}/s",

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import click
 from rich.text import Text
 
-from ..bus.alarms import all_listed
+from ..bus.alarms import as_payloads, read_alarms
 from ..bus.inspection import list_buses, snapshot
 from ..bus.inspection.buses import looking_at
 from ..errors import Error, InvalidArgument
@@ -107,7 +107,7 @@ def alarms(bus_name: str | None, as_json: bool) -> None:
       shmbus alarms --bus plant
     """
     with looking_at(bus_name) as registry:
-        listed = all_listed(registry)
+        listed = as_payloads(read_alarms(registry))
         alive = {entry.name for entry in controllers(registry) if registry.alive(entry.owner)}
     if as_json:
         print_json(listed)

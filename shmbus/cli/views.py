@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..bus.alarms import as_payload
+from ..bus.alarms import as_payloads
 from ..bus.inspection import ControllerInfo, Snapshot, TopicInfo
 from ..bus.inspection.diagnosis import NEARLY_FULL
-from ..bus.topics import RESERVED, SEVERITIES
+from ..bus.inspection.model import condition_of
+from ..bus.topics import RESERVED
 from ..links.times import show_seconds
 from ..native._core import payload_of
 from ..payloads.json_lines import data_as_text
@@ -34,7 +35,7 @@ Rates = Mapping[str, Sequence[float]]
 def tables(found: Snapshot, rates: Rates | None = None) -> list[Table]:
     """Those that have rows. With each topic's recent `rates`, it gets a sparkline."""
     every = (
-        alarms([as_payload(each.name, alarm) for each in found.controllers for alarm in each.alarms]),
+        alarms(as_payloads(found.alarms)),
         _troubled(found),
         _participants(found),
         _controllers(found),
@@ -67,7 +68,6 @@ def state(word: str) -> Cell:
 
 
 def alarms(listed: Sequence[Mapping[str, Any]]) -> Table:
-    """In order of severity, and otherwise as given."""
     columns = [Column("ALARM", "name"), Column("STATE"), Column("SEVERITY"), Column("SINCE"), *_numbers("COUNT")]
     rows: list[list[Cell | str]] = [
         [
@@ -78,7 +78,7 @@ def alarms(listed: Sequence[Mapping[str, Any]]) -> Table:
             _short(each["count"]),
             ("(first) " if each["first"] else "") + (each["context"] or _value(each["value"])),
         ]
-        for each in sorted(listed, key=lambda each: -SEVERITIES.index(each["severity"]))
+        for each in listed
     ]
     return Table([*columns, Column("WHY", "text")], rows, weight=4)
 
@@ -124,21 +124,15 @@ def _controllers(found: Snapshot) -> Table:
     rows: list[list[Cell | str]] = [
         [
             each.name,
-            state(_controller_state(each)),
+            state(condition_of(each)),
             _short(each.cycles),
             *map(_duration, (each.period, each.cycle_time, each.max_cycle_time)),
             _tally(each.late_cycles, _DOUBTFUL),
             Cell(_events(each), _DOUBTFUL),
         ]
-        for each in sorted(found.controllers, key=lambda each: _controller_state(each) == "run")
+        for each in sorted(found.controllers, key=lambda each: condition_of(each) == "run")
     ]
     return Table([*columns, Column("ACTIVE", "text")], rows)
-
-
-def _controller_state(controller: ControllerInfo) -> str:
-    if controller.participant_state != "alive":
-        return controller.participant_state
-    return "paused" if controller.paused else controller.state
 
 
 def _events(controller: ControllerInfo) -> str:

@@ -181,7 +181,7 @@ def _families(found: Snapshot, subscribers: SubscriberTotals) -> Iterator[Metric
         "1 while a controller's event is active",
         [({"controller": c.name, "event": event}, event in c.active) for c in found.controllers for event in c.events],
     )
-    alarms = [(c.name, alarm) for c in found.controllers for alarm in c.alarms]
+    alarms = [(name, alarm) for name, listed in found.alarms.items() for alarm in listed]
     yield from gauge(
         "alarm",
         "1 for each alarm on a controller's list",

@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from ..bus.inspection import ControllerInfo, Snapshot, SubscriptionInfo
+from ..bus.alarms import as_payloads
+from ..bus.inspection import Snapshot, SubscriptionInfo
+from ..bus.inspection.model import condition_of
 from ..bus.topics import SEVERITIES
 from ..text import printable
-from .surveyor import Survey
 from .watching.traffic import Traffic, is_plumbing
 from .watching.values import describe
 
@@ -17,16 +18,15 @@ MOST_ROWS = 300
 _MOST_NAMED = 6
 
 
-def summary(survey: Survey) -> dict[str, Any]:
-    found, controllers = survey.snapshot, {each.name: each for each in survey.snapshot.controllers}
+def summary(found: Snapshot) -> dict[str, Any]:
+    alarms = as_payloads(found.alarms)
     blind = {(each.name, event): None for each in found.controllers for event in each.blind}
-    states = {name: _state_of(each) for name, each in controllers.items()}
-    states = {each["controller"]: "down" for each in survey.alarms} | states
+    states = dict.fromkeys(found.alarms, "down") | {each.name: condition_of(each) for each in found.controllers}
     return {
         "time": time.time(),
-        "alarm_count": len(survey.alarms),
-        "unacknowledged": sum(each["state"] != "acknowledged" for each in survey.alarms),
-        "alarms": [_alarm(each, blind, states) for each in sorted(survey.alarms, key=_place)[:MOST_ROWS]],
+        "alarm_count": len(alarms),
+        "unacknowledged": sum(each["state"] != "acknowledged" for each in alarms),
+        "alarms": [_alarm(each, blind, states) for each in sorted(alarms, key=_place)[:MOST_ROWS]],
         "blind": [f"{name}.{event}" for name, event in blind][:MOST_ROWS],
         "controllers": [{"name": name, "state": state} for name, state in sorted(states.items())],
         "finding_count": len(found.findings),
@@ -37,12 +37,6 @@ def _place(alarm: dict[str, Any]) -> tuple[Any, ...]:
     """By nothing that changes as an alarm chatters, so that the rows stay under an operator's finger."""
     is_seen, name = alarm["state"] == "acknowledged", (alarm["controller"], alarm["event"])
     return -SEVERITIES.index(alarm["severity"]), is_seen, not alarm["first"], name
-
-
-def _state_of(controller: ControllerInfo) -> str:
-    if controller.participant_state != "alive":
-        return controller.participant_state
-    return "paused" if controller.paused else controller.state
 
 
 def _alarm(alarm: dict[str, Any], blind: dict[tuple[str, str], None], states: dict[str, str]) -> dict[str, Any]:

@@ -59,14 +59,14 @@ def make_app(watcher: Watcher, keys: Keys, token: str) -> Starlette:
         answer: dict[str, Any] = {"bus": watcher.bus_name, "absence": watcher.absence}
         answer["trend"] = watcher.traffic.first_trends()
         if answer["absence"] is None:
-            survey, view = surveyor.current(), request.query_params.get("view")
-            answer |= overview.summary(survey) | desk.offer(survey.snapshot, request.state.has_token)
+            found, view = surveyor.current(), request.query_params.get("view")
+            answer |= overview.summary(found) | desk.offer(found, request.state.has_token)
             if view == "alarms":
                 answer["journal"] = watcher.traffic.latest_entries()
             elif view == "topics":
-                answer |= overview.topics(survey.snapshot, watcher.traffic, request.query_params.get("filter", ""))
+                answer |= overview.topics(found, watcher.traffic, request.query_params.get("filter", ""))
             elif view == "plant":
-                answer |= overview.plant(survey.snapshot)
+                answer |= overview.plant(found)
         return _json(answer)
 
     async def trends(request: Request) -> Response:

@@ -4,31 +4,23 @@ import threading
 import time
 from collections import deque
 from dataclasses import replace
-from typing import Any, NamedTuple
 
-from ..bus.alarms import all_listed
 from ..bus.inspection import Snapshot, snapshot
-from ..bus.inspection.buses import looking_at
 
 _FRESH_FOR = 0.3
 _REST_FOR_EACH_SECOND_TAKEN = 3  # so that a large bus does not keep a core busy
 _RATES_OVER_NS = 3 * 10**9
 
 
-class Survey(NamedTuple):
-    snapshot: Snapshot
-    alarms: list[dict[str, Any]]
-
-
 class Surveyor:
     def __init__(self, bus_name: str) -> None:
         self._bus_name, self._lock = bus_name, threading.Lock()
         self._earlier: deque[Snapshot] = deque()
-        self._latest: Survey | None = None
+        self._latest: Snapshot | None = None
         self._fresh_until = 0.0
         self._expiries = self._expiries_seen = 0
 
-    def current(self) -> Survey:
+    def current(self) -> Snapshot:
         with self._lock:
             began, expiries = time.monotonic(), self._expiries
             if self._latest is None or began >= self._fresh_until or expiries != self._expiries_seen:
@@ -40,11 +32,10 @@ class Surveyor:
         """Even one that is being taken just now."""
         self._expiries += 1
 
-    def _take(self) -> Survey:
+    def _take(self) -> Snapshot:
         while self._earlier and self._earlier[0].monotonic_ns < time.monotonic_ns() - _RATES_OVER_NS:
             self._earlier.popleft()
         found = snapshot(self._bus_name, since=self._earlier[0] if self._earlier else None)
         found = replace(found, topics=tuple(replace(each, retained=None) for each in found.topics))  # some are large
         self._earlier.append(found)
-        with looking_at(self._bus_name) as registry:
-            return Survey(found, all_listed(registry))
+        return found

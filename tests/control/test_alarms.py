@@ -154,6 +154,9 @@ def test_the_list_outlasts_a_killed_controller(bus, name, spawn, call):
     shown = call("alarms")
     assert "oven.hot" in shown.stdout
     assert "'oven' is not running" in shown.stderr
+    status = call("status").stdout
+    assert "oven.hot" in status
+    assert "'oven' has gone, and left 2 alarms" in status
     with shmbus.Controller(bus, "oven") as oven:
         oven.event("hot", signal="t", above=80, severity="error")
         assert states(name) == {"hot": ("active", 1), "gone": ("active", 1)}

@@ -63,6 +63,8 @@ def _about_participants(found: Snapshot) -> Iterator[str]:
 
 
 def _about_controllers(found: Snapshot) -> Iterator[str]:
+    for name in sorted(found.alarms.keys() - {each.name for each in found.controllers}):
+        yield f"controller {name!r} has gone, and left {counted(len(found.alarms[name]), 'alarm')} on its list"
     for each in found.controllers:
         if each.state == "exception":
             yield f"controller {each.name!r} has been stopped by a fault, and waits for a reset"

@@ -155,6 +155,13 @@ class ControllerInfo(ControllerStatus):
     alarms: tuple[Alarm, ...] = ()
 
 
+def condition_of(controller: ControllerInfo) -> str:
+    """Its state in one word, which is "run" only if it is really cycling."""
+    if controller.participant_state != "alive":
+        return controller.participant_state
+    return "paused" if controller.paused else controller.state
+
+
 @dataclass(frozen=True, slots=True)
 class ObjectInfo:
     """A named object. `owner` is the participant that it ends with, and `parent` the object, if there is one."""
@@ -171,6 +178,7 @@ class Snapshot:
 
     `findings` says in sentences what deserves a look, the gravest first. It takes in `damage`.
     `topic_totals` has what was published on each topic, by publishers that have departed too.
+    `alarms` has each controller's list that is not empty, also if the controller has gone.
     """
 
     bus: str
@@ -190,3 +198,4 @@ class Snapshot:
     devices: tuple[DeviceInfo, ...] = ()
     tables: tuple[TableInfo, ...] = ()
     topic_totals: dict[str, int] = field(default_factory=dict, hash=False)
+    alarms: dict[str, tuple[Alarm, ...]] = field(default_factory=dict, hash=False)

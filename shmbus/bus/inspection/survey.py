@@ -78,7 +78,8 @@ class _Survey:
         self._totals = topic_totals.of_the_departed(self._tables)  # now, before anything catches up again
         for entry in self._publishers:
             self._totals[entry.topic] += self._published[entry.id]
-        self._alarms = alarms.read_alarms(registry)
+        lists = {name: alarms.listed(found) for name, found in sorted(alarms.read_alarms(registry).items())}
+        self._alarms = {name: listed for name, listed in lists.items() if listed}
         self._participants: dict[int, ParticipantInfo] = {}
         self._untold: dict[int, int] = {}  # by queue, the losses that its dispatcher has yet to pass on
         self._unreadable: dict[int, str] = {}
@@ -112,6 +113,7 @@ class _Survey:
             ),
             tables=tuple(table for entry in objects for table in self._supervised(entry)),
             topic_totals=dict(sorted(self._totals.items())),
+            alarms=self._alarms,
             damage=self._damage(),
         )
 
@@ -270,7 +272,7 @@ class _Survey:
             participant=self._name(entry.owner) or "",
             participant_id=entry.owner,
             participant_state=self._attendance(entry.owner),
-            alarms=alarms.listed(self._alarms.get(entry.name, ())),
+            alarms=self._alarms.get(entry.name, ()),
         )
 
     def _supervised(self, entry: NamedObject) -> list[topology_status.TableInfo]:
