@@ -41,6 +41,14 @@ def exception(message: str, *values: object) -> None:
     error(message, *values, cause=sys.exception())
 
 
+def show() -> None:
+    """For a worker of the library's own, whose output is the log."""
+    import logging
+
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("shmbus").setLevel(_INFO)
+
+
 def _send(level: int, message: str, values: tuple[object, ...], cause: BaseException | None) -> None:
     write = partial(_write, level, message, values, cause)
     here.hand_over(write) if here.hand_over else write()

@@ -72,11 +72,15 @@ class AlarmList:
         shown = {name for name, level in levels.items() if level.is_shown and is_alarm(level.definition)}
         self.unsettled = shown.union(filter(self.is_standing, self._listed))
 
+    def orphans(self, levels: Mapping[str, Level]) -> list[str]:
+        """The unsettled whose events have gone, or are no longer alarms."""
+        return sorted(name for name in self.unsettled if name not in levels or not is_alarm(levels[name].definition))
+
     def settle(self, levels: Mapping[str, Level]) -> Iterator[Alarm | Level]:
         """After a scan: the alarms that change, and the active levels whose alarms have yet to rise."""
+        yield from filter(None, map(self.fall, self.orphans(levels)))
         for name in sorted(self.unsettled):
-            level = levels.get(name)
-            if level is None or not is_alarm(level.definition) or (not level.active and level.is_known_false):
+            if not (level := levels[name]).active and level.is_known_false:
                 yield from filter(None, [self.fall(name)])
             elif level.active:
                 self.unsettled.discard(name)

@@ -63,9 +63,8 @@ class Annunciator:
     def follow_definitions(self) -> None:
         """After a load. What was never acknowledged stays on the list."""
         self.unsettle()
-        for name in list(self._list.unsettled):
-            if not (level := self._machine.levels.get(name)) or not is_alarm(level.definition):
-                self.fell(name)
+        for name in self._list.orphans(self._machine.levels):
+            self.fell(name)
 
     def rose(self, level: Level, data: Mapping[str, Any], *, goes_on: bool = False) -> None:
         """It `goes_on` if it was active before a restart, which is no new activation."""

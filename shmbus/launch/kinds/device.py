@@ -1,6 +1,5 @@
 """[device.NAME]"""
 
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -10,6 +9,7 @@ from ...devices import keys as device_keys
 from ...devices.counts import Counts
 from ...devices.points import Plan
 from ...links.values import Mistake, at, dotted
+from ...runtime import log
 from ..functions import check_function, load_function
 from ..ledger import Ledger
 from ..liaison import Liaison
@@ -86,8 +86,7 @@ class DeviceTable(Table[Keys]):
     def work(self, liaison: Liaison) -> None:
         from ...devices.device import Device
 
-        logging.basicConfig(format="%(message)s")
-        logging.getLogger("shmbus").setLevel(logging.INFO)
+        log.show()
         notes = _Notes(liaison.ledger)
         with self.scheduled(), self.open_bus(via=self.via) as bus:
             device = Device(bus, self.name, self._plan, resolve=partial(load_function, self), watch=notes.watch)

@@ -1,6 +1,5 @@
 """[recorder.NAME], [replay.NAME], [bridge.NAME] and [metrics.NAME]. Their keys are shared with the commands."""
 
-import logging
 import threading
 from collections.abc import Sequence
 from typing import TypeVar
@@ -8,6 +7,7 @@ from typing import TypeVar
 from ...links import tables as link_keys
 from ...links.files import tables as file_keys
 from ...links.running import run_link
+from ...runtime import log
 from ...runtime.threads import start_thread
 from ..liaison import Liaison
 from ..table import AnyTable, Table
@@ -17,8 +17,7 @@ L = TypeVar("L", file_keys.RecorderTable, file_keys.ReplayTable, link_keys.Bridg
 
 def until_stopped(liaison: Liaison) -> threading.Event:
     """Shows the log, and gives the event that a stop sets."""
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("shmbus").setLevel(logging.INFO)
+    log.show()
     stopping = threading.Event()
     # Setting it takes a lock that the interrupted thread may hold.
     liaison.on_stop(lambda: start_thread("shmbus-stop", stopping.set))

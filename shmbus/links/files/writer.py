@@ -23,6 +23,7 @@ from .messages import Message
 from .tables import already_exists
 
 MAX_TOPICS = 65535  # MCAP numbers its channels in 16 bits
+DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 _FLUSH_SECONDS = 0.5
 _ENDS_KEPT = 256
@@ -116,7 +117,7 @@ class FileWriter:
     def _explain(self, error: OSError) -> OSError | NoSpace:
         if isinstance(error, NoSpace):
             return error
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in DISK_FULL:
             return OSError(error.errno, error.strerror or str(error), str(self.path))
         kept = "What is in the file can still be replayed; make" if self._indexes.ends else "Make"
         return NoSpace(

@@ -13,6 +13,7 @@ from ....runtime import log
 from ... import extras
 from ...tally import QuietTally, Tally
 from ..reading import read
+from ..writer import DISK_FULL
 from .columns import Columns
 
 _TOPICS_COMPARED = 200
@@ -45,12 +46,11 @@ def export(path: Path, out: Path, patterns: Sequence[str], *, overwrite: bool) -
 
     unfinished = out.with_name(f".{os.getpid()}-export{suffix}")
     try:
-        write(
-            unfinished, columns, islice(read(path, patterns, QuietTally()), rows)
-        )  # a recorder may still be adding to it
+        as_before = islice(read(path, patterns, QuietTally()), rows)  # a recorder may still be adding to it
+        write(unfinished, columns, as_before)
         unfinished.replace(out)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             raise NoSpace(f"the disk is full, so {out} is not written") from None
         raise OSError(error.errno, os.strerror(error.errno or errno.EIO), str(out)) from None
     finally:
