@@ -7,8 +7,9 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import nats
@@ -20,6 +21,8 @@ from shmbus.links.tables import BridgeTable
 from shmbus.shm.cleaning import clean
 
 from support import PATIENCE, shmbus_command, wait_until
+
+JSON = {"Content-Type": "application/json"}
 
 
 @pytest.fixture(autouse=True)
@@ -102,6 +105,15 @@ class Server:
         body = json.dumps(request).encode() if request else b""
         return json.loads(self.client(lambda client: client.request(f"$JS.API.{call}", body, PATIENCE)).data)
 
+    def store(self, *values):
+        """As a plain client's, on "n", so that no bridge's numbers can tell of a gap or drop a repeat."""
+
+        async def work(client):
+            for value in values:
+                await client.request("n", json.dumps(value).encode(), PATIENCE, headers=JSON)
+
+        self.client(work)
+
     def client(self, work):
         """Runs `await work(client)` with a plain nats-py client."""
 
@@ -132,13 +144,74 @@ def server(make_server):
     return make_server()
 
 
+class Cable:
+    """Leads to a port on loopback. It can be unplugged, and carries `rate` bytes a second each way."""
+
+    def __init__(self, port, rate=None):
+        self.is_plugged, self._to, self._rate, self._ends, self._pumps = True, port, rate, [], []
+        self._listener, self._lock = socket.create_server(("127.0.0.1", 0)), threading.Lock()
+        self.port = self._listener.getsockname()[1]
+        self.url = f"nats://127.0.0.1:{self.port}"
+        self._acceptor = threading.Thread(target=self._accept)
+        self._acceptor.start()
+
+    def unplug(self):
+        with self._lock:
+            self.is_plugged = False
+            self._hang_up(*self._ends)
+
+    def close(self):
+        self._hang_up(self._listener)
+        self._acceptor.join()
+        self.unplug()
+        for pump in self._pumps:
+            pump.join()
+        for end in self._listener, *self._ends:
+            end.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                near, far = self._listener.accept()[0], socket.socket()
+                with self._lock:
+                    self._ends += near, far
+                    if not self.is_plugged or far.connect_ex(("127.0.0.1", self._to)):
+                        self._hang_up(near)
+                        continue
+                for ends in (near, far), (far, near):
+                    self._pumps.append(threading.Thread(target=self._pump, args=ends))
+                    self._pumps[-1].start()
+
+    def _pump(self, source, sink):
+        with suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(4096):
+                time.sleep(len(data) / self._rate if self._rate else 0)
+                sink.sendall(data)
+        self._hang_up(source, sink)
+
+    @staticmethod
+    def _hang_up(*ends):
+        for end in ends:
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+
+
 @pytest.fixture
-def make_leaf(server, make_server, make_port):
+def make_cable():
+    with ExitStack() as cables:
+        yield lambda *arguments, **options: cables.enter_context(closing(Cable(*arguments, **options)))
+
+
+@pytest.fixture
+def make_leaf(server, make_server, make_port, make_cable):
     """Starts `server` as a hub with the domain "hub", and gives a leaf node of it."""
 
-    def make(hub=(), remote=(), user="", **settings):
-        address = f"127.0.0.1:{make_port()}"
-        server.start(jetstream=True, domain="hub", leafnodes={"listen": address}, **dict(hub))
+    def make(hub=(), remote=(), user="", rate=None, **settings):
+        port = make_port()
+        leafnodes = {"listen": f"127.0.0.1:{port}", "no_advertise": True}
+        server.start(jetstream=True, domain="hub", leafnodes=leafnodes, **dict(hub))
+        address = f"127.0.0.1:{make_cable(port, rate).port if rate else port}"
         remotes = [{"url": f"nats://{user}{address}", "compression": "off", **dict(remote)}]
         return make_server().start(leafnodes={"remotes": remotes, "reconnect": "10ms"}, **settings)
 
@@ -157,18 +230,18 @@ def brisk(monkeypatch):
 
 
 @pytest.fixture
-def link(bus, far, server, monkeypatch):
-    """Starts a bridge in a thread. Calling the result stops it, and gives its counts."""
+def link(bus, far, server, make_cable, monkeypatch):
+    """Starts a bridge in a thread. Calling the result stops it, and gives its counts. Cables outlast it."""
     stops = []
     for direction in "incoming", "outgoing":  # so that they notice sooner that they are to stop
         monkeypatch.setattr(f"shmbus.links.bridge.{direction}.SLICE", 0.02)
 
-    def start_bridge(on, name="bridge", url=server.url, **settings):
+    def start_bridge(on, name="bridge", url=server.url, wait=True, **settings):
         table, ready, stopping = BridgeTable(url, **settings), threading.Event(), threading.Event()
         table.check(Path())
         running = pool.submit(bridge, on, table, name, ready.set, stopping)
         stops.append(stopping.set)
-        wait_until(lambda: ready.is_set() or (running.done() and running.result()), "the bridge")
+        wait_until(lambda: not wait or ready.is_set() or (running.done() and running.result()), "the bridge")
         return lambda: stopping.set() or running.result(PATIENCE)
 
     with ThreadPoolExecutor(8) as pool:

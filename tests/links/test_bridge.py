@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import shmbus
 from shmbus.bus.topics import matcher
 from shmbus.links import overlap
 from shmbus.links.bridge import wire
@@ -213,13 +212,6 @@ def test_the_command_sends_what_waits_before_it_ends(bus, server, start):
     bus.publisher("a").publish_many(range(5000))
     process.terminate()
     assert (json.load(process.stdout), process.wait()) == ({"sent": 5000, "received": 0}, 0)
-
-
-def test_a_second_durable_bridge_needs_a_name(bus, link, server):
-    server.start(jetstream=True)
-    link(bus, outgoing=("a",), jetstream=True)
-    with pytest.raises(shmbus.Duplicate, match="--name"):
-        link(bus, outgoing=("b",), jetstream=True)
 
 
 def dotted(*parts):

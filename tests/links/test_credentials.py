@@ -100,10 +100,12 @@ def test_a_bad_file_is_named_and_not_shown(call, server, monkeypatch, tmp_path, 
     assert USER.seed[30:50] not in result.output
 
 
-def test_a_pipe_that_nobody_writes_to_is_not_waited_for(call, server, monkeypatch, tmp_path):
+@pytest.mark.parametrize("variable", ["NATS_CREDS", "NATS_TOKEN_FILE"])
+def test_a_pipe_is_refused_since_it_can_be_read_only_once(call, server, monkeypatch, tmp_path, variable):
     os.mkfifo(tmp_path / "pipe")
-    monkeypatch.setenv("NATS_CREDS", str(tmp_path / "pipe"))
-    assert call("bridge", "--url", server.url, "--out", "a").exit_code == 2
+    monkeypatch.setenv(variable, str(tmp_path / "pipe"))
+    result = call("bridge", "--url", server.url, "--out", "a", "--connect-timeout", 0)
+    assert (result.exit_code, f"${variable} must name an ordinary file" in result.stderr) == (2, True)
 
 
 def test_a_renewed_file_is_used_for_the_next_connection(monkeypatch, tmp_path):

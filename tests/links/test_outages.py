@@ -1,9 +1,13 @@
+import asyncio
 import shutil
 import signal
 
 import pytest
 
-from support import PATIENCE, take, wait_until, waiting
+from shmbus.links.bridge.marks import Mark, surviving_position
+from shmbus.links.bridge.stream import Stream
+
+from support import PATIENCE, sized, take, wait_until, waiting
 
 pytestmark = pytest.mark.crashes  # a JetStream bridge leaves its durable subscription
 
@@ -14,25 +18,21 @@ def outcomes(subscription, count):
     return [("missed", each.missed) if each.missed else each.data for each in take(subscription, count)]
 
 
-def test_100_000_cross_two_server_restarts_with_none_lost_repeated_or_reordered(bus, far, server, start):
-    arrivals, common = far.subscribe("n.*", **DEEP), ["--url", server.start(jetstream=True).url, "--jetstream"]
-    bridges = [
-        start("bridge", *common, "--in", "n.*", "--connect-timeout", PATIENCE, on=far),
-        start("bridge", *common, "--out", "n.*", "--connect-timeout", PATIENCE, "--depth", 1 << 17),
-    ]
+def test_a_flood_crosses_two_server_restarts_with_none_lost_repeated_or_reordered(bus, far, link, server, brisk):
+    server.start(jetstream=True)
+    arrivals, half = far.subscribe("n.*", **DEEP), sized(10_000, 50_000)
+    stops = [link(far, incoming=("n.*",), jetstream=True), link(bus, outgoing=("n.*",), jetstream=True, **DEEP)]
     publishers, received = [bus.publisher("n.even"), bus.publisher("n.odd")], []
-    for first, how in (0, "kill"), (50_000, "terminate"):
-        for number in range(first, first + 50_000):
+    for first, how in (0, "kill"), (half, "terminate"):
+        for number in range(first, first + half):
             assert publishers[number % 2].publish(number)
-        received += outcomes(arrivals, first + 5000 - len(received))
+        received += outcomes(arrivals, first + half // 10 - len(received))
         server.stop(how)
         server.start(jetstream=True)
-    received += outcomes(arrivals, 100_000 - len(received))
-    for process in bridges:
-        process.terminate()
-        assert "Traceback" not in process.stderr.read()
-        assert process.wait() == 0
-    assert received + waiting(arrivals) == list(range(100_000))
+    received += outcomes(arrivals, 2 * half - len(received))
+    for stop in stops:
+        stop()
+    assert received + waiting(arrivals) == list(range(2 * half))
 
 
 @pytest.mark.parametrize("victim", ["--out", "--in"])
@@ -143,7 +143,7 @@ def test_the_link_from_a_leaf_node_to_the_hub_breaks(
     bus, far, link, server, make_server, make_port, monkeypatch, brisk
 ):
     """The bridges stay connected to their leaf all the while, so only silence tells them."""
-    monkeypatch.setattr("shmbus.links.bridge.connection.PATIENCE", 1)
+    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 1)
     monkeypatch.setattr("shmbus.links.bridge.cursor.HEARTBEAT_SECONDS", 0.2)
     leaves = make_port()
     hub = {"jetstream": True, "domain": "hub", "leafnodes": {"listen": f"127.0.0.1:{leaves}"}}
@@ -160,20 +160,75 @@ def test_the_link_from_a_leaf_node_to_the_hub_breaks(
     assert received + outcomes(arrivals, 5000) == list(range(6000))
 
 
-def test_a_bridge_that_was_away_for_longer_than_the_stream_reaches_says_so(bus, far, link, server, caplog):
-    server.start(jetstream=True)
-    arrivals, publisher = far.subscribe("n"), bus.publisher("n")
-    link(far, incoming=("n",), jetstream=True)()
-    stop = link(bus, outgoing=("n",), jetstream=True)
-    publisher.publish_many(range(10))
-    stop()
-    server.client(lambda client: client.jetstream().purge_stream("shmbus", keep=3))
-    link(far, incoming=("n",), jetstream=True)
+@pytest.mark.parametrize("is_running", [False, True], ids=["stopped", "cut off"])
+def test_a_receiver_that_the_stream_has_moved_past_says_so(far, link, server, make_cable, brisk, caplog, is_running):
+    arrivals, cable = far.subscribe("n"), make_cable(server.start(jetstream=True).port)
+    stop = link(far, url=cable.url, incoming=("n",), jetstream=True)
+    server.store("first")
+    assert outcomes(arrivals, 1) == ["first"]
+    cable.unplug() if is_running else stop()
+    server.store(*range(10))
+    server.api("STREAM.PURGE.shmbus", keep=3)
+    cable.is_plugged = True
+    if not is_running:
+        link(far, incoming=("n",), jetstream=True)
     assert outcomes(arrivals, 3) == [7, 8, 9]
     assert "no longer reaches back" in caplog.text
 
 
-def test_a_server_that_has_lost_its_store_is_set_up_again(bus, far, link, server):
+@pytest.mark.parametrize(("is_running", "new"), [(True, 2), (True, 8), (False, 8)])
+def test_what_is_stored_after_a_power_cut_is_not_skipped(far, link, server, make_cable, brisk, caplog, is_running, new):
+    """The new messages have the numbers of the five that were lost, or of some of them."""
+    arrivals, cable = far.subscribe("n"), make_cable(server.start(jetstream=True).port)
+    stop = link(far, url=cable.url, incoming=("n",), jetstream=True)
+    server.store("on the disk")
+    (block,) = server.folder.rglob("*.blk")
+    on_the_disk = wait_until(block.read_bytes)
+    server.store(*["lost"] * 5)
+    take(arrivals, 6)
+    cable.unplug() if is_running else stop()
+    server.stop("terminate")
+    block.write_bytes(on_the_disk)
+    block.with_name("index.db").unlink(missing_ok=True)
+    server.start(jetstream=True).store(*range(new))
+    cable.is_plugged = True
+    if not is_running:
+        link(far, incoming=("n",), jetstream=True)
+    server.store("last")
+    assert outcomes(arrivals, 1) == [0]
+    assert outcomes(arrivals, new) == [*range(1, new), "last"]
+    assert "has lost its newest messages" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("stamps", "now", "position"),
+    [
+        pytest.param([10, 20, 30, 40], 50, 3, id="whole"),
+        pytest.param([10, 20, 30, 4], 5, 3, id="whole, and the clock went back"),
+        pytest.param([10, 20, None, 40], 50, 3, id="the last one handled was deleted"),
+        pytest.param([10], 50, 1, id="cut"),
+        pytest.param([10, 40, None, 42], 50, 1, id="cut, and written over"),
+        pytest.param([10, 2], 5, None, id="cut, and the clock went back"),
+        pytest.param([10, 2, 3, 40], 50, None, id="cut, and the clock was set later"),
+    ],
+)
+def test_a_place_is_found_by_number_and_time(stamps, now, position):
+    """The third message was handled last. Times are in nanoseconds; None is a message that is not for this bridge."""
+
+    async def first_from(place):
+        stored = [Mark(number, stamp) for number, stamp in enumerate(stamps, 1) if stamp]
+        if isinstance(place, int):
+            return next((each for each in stored if each.position >= place), None)
+        return next((each for each in stored if text(each.stamp) >= place), None)
+
+    def text(stamp):
+        return f"1970-01-01T00:00:00.{stamp:09}Z"
+
+    stream = Stream({}, {"first_seq": 1, "last_seq": len(stamps)}, text(now), "")
+    assert asyncio.run(surviving_position(Mark(3, 30), stream, first_from)) == position
+
+
+def test_a_server_that_has_lost_its_store_is_set_up_again(bus, far, link, server, brisk):
     server.start(jetstream=True)
     arrivals, publisher = far.subscribe("n"), bus.publisher("n")
     link(far, incoming=("n",), jetstream=True)

@@ -64,21 +64,13 @@ def consumers(server):
     return server.api("CONSUMER.LIST.shmbus")["consumers"]
 
 
-def store(server, *values):
-    async def work(client):
-        for value in values:
-            await client.request("n", json.dumps(value).encode(), 30, headers={"Content-Type": "application/json"})
-
-    server.client(work)
-
-
 @pytest.mark.parametrize("change", ["host name", "reboot", "machine id"])
 def test_a_receiver_resumes(receiver, server, change):
     first = receiver()
-    store(server, 0)
+    server.store(0)
     assert first.gets(1) == [0]
     first.stop()
-    store(server, 1, 2)
+    server.store(1, 2)
     second = receiver(
         **{"host name": {"host": "new", "on": first}, "reboot": {}, "machine id": {"machine": "2"}}[change]
     )
@@ -88,9 +80,9 @@ def test_a_receiver_resumes(receiver, server, change):
 
 def test_a_newcomer_is_told_of_a_stopped_namesakes_backlog_and_leaves_it_alone(receiver, server, caplog):
     receiver().stop()
-    store(server, 1, 2)
+    server.store(1, 2)
     newcomer = receiver(host="new")
-    store(server, 3)
+    server.store(3)
     assert newcomer.gets(1) == [("missed", 2)]
     wait_until(lambda: 3 in waiting(newcomer.arrivals))  # its start is only as exact as the server is quick to answer
     assert "a container needs a fixed host name" in caplog.text
@@ -100,18 +92,18 @@ def test_a_newcomer_is_told_of_a_stopped_namesakes_backlog_and_leaves_it_alone(r
 @pytest.mark.parametrize("machine", ["one", "two"], ids=["clones", "different machines"])
 def test_machines_of_one_host_name_each_get_everything(receiver, server, machine, caplog):
     first, second = receiver(), receiver(machine=machine)
-    store(server, *range(20))
+    server.store(*range(20))
     assert first.gets(20) == second.gets(20) == list(range(20))
     assert ("its own --name" in caplog.text) == (machine == "one")
     second.stop()
-    store(server, 20)
+    server.store(20)
     assert first.gets(1) == receiver(machine=machine).gets(1) == [20]
 
 
 def test_a_clone_that_was_taken_for_gone_finds_its_place_again(receiver, server):
     first = receiver()
     first.stop()
-    store(server, 1, 2)
+    server.store(1, 2)
     assert receiver().gets(2) == [1, 2]
     assert receiver(on=first).gets(2) == [1, 2]
 
@@ -120,7 +112,7 @@ def test_a_consumer_of_the_first_release_is_taken_over(receiver, server):
     identity = "bridge bridge of bus plant on rig"
     stem = "shmbus-" + hashlib.sha256(identity.encode()).hexdigest()[:20]
     server.api("STREAM.CREATE.shmbus", name="shmbus", subjects=["n", "shmbus.overrun"])
-    store(server, 1, 2, 3, 4)
+    server.store(1, 2, 3, 4)
     for name, start in (f"{stem}-b", 1), (f"{stem}-a", 2):  # as a kill between making one and deleting the other leaves
         config = {"durable_name": name, "description": identity, "deliver_subject": f"_INBOX.{name}"}
         config |= {"ack_policy": "all", "deliver_policy": "by_start_sequence", "opt_start_seq": start}
@@ -129,12 +121,29 @@ def test_a_consumer_of_the_first_release_is_taken_over(receiver, server):
     assert len(consumers(server)) == 1
 
 
-def test_a_second_receiver_on_one_bus_needs_a_name(bus, link, server):
-    server.start(jetstream=True)
-    link(bus, incoming=("a",), jetstream=True)
+@pytest.mark.usefixtures("brisk")
+@pytest.mark.parametrize("way", ["incoming", "outgoing"])
+def test_a_second_bridge_of_one_name_is_refused_before_either_reaches_a_server(bus, link, way):
+    stop = link(bus, jetstream=True, **{way: ("a",)})
     with pytest.raises(shmbus.Duplicate, match="--name"):
-        link(bus, incoming=("b",), jetstream=True)
-    link(bus, "other", incoming=("b",), jetstream=True)
+        link(bus, jetstream=True, incoming=("b",), outgoing=("c",))
+    assert len(shmbus.snapshot(bus.name).subscriptions) == (way == "outgoing")
+    link(bus, "other", jetstream=True, **{way: ("b",)})
+    stop()
+    link(bus, jetstream=True, **{way: ("a",)})
+
+
+def test_a_receiver_that_is_stopped_while_a_subscriber_blocks_it_repeats_nothing(bus, link, server):
+    server.start(jetstream=True)
+    arrivals = bus.subscribe("n", depth=4, overflow="block")
+    link(bus, incoming=("n",), jetstream=True)()
+    server.store(*range(20))
+    stop = link(bus, incoming=("n",), jetstream=True, wait=False)
+    wait_until(lambda: shmbus.snapshot(bus.name).subscriptions[0].fill == 4)
+    stop()
+    wait_until(lambda: [each["ack_floor"]["stream_seq"] for each in consumers(server)] == [4], "the acknowledgement")
+    link(bus, incoming=("n",), jetstream=True, wait=False)
+    assert [each.data for each in take(arrivals, 20)] == list(range(20))
 
 
 def life(origin, **more):
@@ -143,6 +152,11 @@ def life(origin, **more):
 
 def plan(origin, *namesakes):
     return succession.plan(life(origin), list(namesakes), lambda _: False, is_starting=True)
+
+
+def test_a_running_namesake_that_holds_no_name_on_the_bus_is_known_by_its_consumer():
+    with pytest.raises(shmbus.Duplicate, match="--name"):
+        succession.plan(life("a"), [Consumer("a", life("a", participant=7), 1)], lambda _: True, is_starting=True)
 
 
 def test_after_each_power_cut_the_place_is_that_of_the_consumer_that_still_seems_connected():

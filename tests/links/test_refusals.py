@@ -49,6 +49,67 @@ def test_a_denied_subject_is_lost_until_it_is_allowed(bus, far, link, server, je
     assert "'n.Secret' is lost: the server's permissions deny" in caplog.text
 
 
+@pytest.mark.parametrize("occasion", ["the sender starts again", "a while passes"])
+def test_a_retained_value_that_was_lost_is_made_up_for(bus, far, link, server, monkeypatch, occasion):
+    server.start(jetstream=True, authorization=denying("other"), no_auth_user="u")
+    arrivals, valve = far.subscribe("n"), bus.publisher("n", retain=True)
+    link(far, incoming=("n",), jetstream=True)
+    stop = link(bus, outgoing=("n",), jetstream=True)
+    valve.publish("open")
+    assert account(arrivals, 1) == ["open"]
+    server.reload(authorization=denying("n"))
+    valve.publish("closed")
+    assert account(arrivals, 1) == []
+    server.reload(authorization=denying("other"))
+    if occasion == "a while passes":
+        monkeypatch.setattr("shmbus.links.bridge.outgoing.STATE_RETRY_SECONDS", 0)
+    else:
+        stop()
+        link(bus, outgoing=("n",), jetstream=True)
+    assert account(arrivals, 1) == ["closed"] == [far.read("n").data]
+
+
+def test_a_limit_that_is_raised_holds_for_the_next_message(bus, far, link, server, monkeypatch):
+    monkeypatch.setattr("shmbus.links.bridge.connection.MAX_PAYLOAD_TRUSTED_SECONDS", 0)
+    server.start(jetstream=True, max_payload=10_000)
+    config = {"name": "shmbus", "subjects": ["n", "shmbus.overrun"]}
+    server.api("STREAM.CREATE.shmbus", **config, max_msg_size=1000)
+    arrivals, publisher = far.subscribe("n"), bus.publisher("n")
+    link(far, incoming=("n",), jetstream=True)
+    link(bus, outgoing=("n",), jetstream=True)
+    for size, raise_limit in (
+        (2000, lambda: server.api("STREAM.UPDATE.shmbus", **config)),
+        (20_000, lambda: server.reload(max_payload=100_000)),
+    ):
+        publisher.publish(bytes(size))
+        assert account(arrivals, 1) == []
+        raise_limit()
+        publisher.publish(bytes(size))
+        assert account(arrivals, 1) == [bytes(size)]
+
+
+def test_a_plain_subscribers_empty_reply_is_no_refusal(bus, far, link, make_leaf, monkeypatch):
+    """It is on the leaf node and the stream is far off, so its reply comes first."""
+    monkeypatch.setattr("shmbus.links.bridge.post.QUIET_SECONDS", PATIENCE)  # so that nothing else makes it send again
+    leaf, arrivals = make_leaf(rate=200_000), far.subscribe("n")
+    link(far, incoming=("n",), jetstream=True)
+    stop = link(bus, url=leaf.url, outgoing=("n",), **THROUGH_LEAF)
+
+    async def reply_and_count_copies(client):
+        subscription = await client.subscribe("n")
+        await client.flush()
+        await client.flush()
+        bus.publish("n", bytes(4000))
+        await (await subscription.next_msg(PATIENCE)).respond(b"")
+        await client.flush()
+        assert account(arrivals, 1) == [bytes(4000)]
+        assert stop()["sent"] == 1
+        await client.flush()
+        return subscription.pending_msgs
+
+    assert leaf.client(reply_and_count_copies) == 0
+
+
 def test_a_denied_report_is_counted_too(bus, far, link, server):
     server.start(jetstream=True, authorization=denying('n."\\', "shmbus.overrun"), no_auth_user="u")
     arrivals = far.subscribe("n.*")
@@ -87,7 +148,7 @@ def test_a_leaf_node_that_passes_on_no_reports_holds_up_nothing(bus, far, link, 
 
 
 def test_a_message_that_breaks_the_link_to_a_hub_is_lost_alone(bus, far, link, make_leaf, monkeypatch):
-    monkeypatch.setattr("shmbus.links.bridge.connection.PATIENCE", 0.5)
+    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 0.5)
     leaf = make_leaf(hub={"max_payload": 10_000})
     arrivals = far.subscribe("n")
     link(far, incoming=("n",), jetstream=True, connect_timeout=PATIENCE)
@@ -111,7 +172,7 @@ def test_a_message_for_which_the_server_hangs_up_is_lost_alone(bus, far, link, s
 
 def test_a_message_too_large_for_the_receivers_leaf_node_is_lost_alone(bus, far, link, make_leaf, monkeypatch):
     monkeypatch.setattr("shmbus.links.bridge.cursor.HEARTBEAT_SECONDS", 0.1)
-    monkeypatch.setattr("shmbus.links.bridge.connection.PATIENCE", 0.5)
+    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 0.5)
     leaf = make_leaf(max_payload=10_000)
     arrivals = far.subscribe("n")
     stop = link(far, url=leaf.url, incoming=("n",), **THROUGH_LEAF)

@@ -3,17 +3,23 @@
 import asyncio
 import json
 import re
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from nats.aio.client import Client
 from nats.errors import NoRespondersError
+from nats.protocol.parser import AWAITING_MSG_PAYLOAD, Parser
+
+from .patience import Patience
 
 Listener = Callable[[int, bytes, bytes, bytes, bytes], None]  # subscription, subject, reply, payload, headers
 
-PATIENCE = 10  # seconds, for any answer
+MAX_PAYLOAD_TRUSTED_SECONDS: float = 10
+
 _PING_SECONDS = 5
+_NEVER = 10**9  # seconds, for nats-py's own timers, which know nothing of slow links
 _NO_SUCH = (10014, 10059)  # consumer, stream
 _DENIAL = re.compile(rb'-ERR\s+.Permissions Violation for (Publish|Subscription) to "((?:[^"\\]|\\.)*)"', re.IGNORECASE)
 _ESCAPE = re.compile(r"\\(?:u(\w{4})|U(\w{8})|(.))")
@@ -31,17 +37,33 @@ class Refused(LinkDown):
         self.code = error.get("err_code")
 
 
+class _WatchedParser(Parser):
+    """Counts any part of a message as progress. Pings do not count, as a leaf node answers them with its link down."""
+
+    def __init__(self, client: Client, patience: Patience) -> None:
+        super().__init__(client)
+        self._patience = patience
+
+    async def parse(self, data: bytes = b"") -> None:
+        is_progress = self.state == AWAITING_MSG_PAYLOAD or b"MSG " in data
+        await super().parse(data)
+        if is_progress:
+            self._patience.note_progress()
+
+
 class Connection(Client):
-    """nats-py's client, with three short cuts that use its private parts.
+    """nats-py's client, with short cuts that use its private parts.
 
     It gives each subscription a queue and a task, which loses the order between them and drops messages when one is
     full; `listen` has them handed over as they are read. It checks and encodes every header of every message;
     `write` takes messages that are encoded already. It puts a server's errors in lower case, which subjects
-    are not; `on_denied` is given the subject as it was.
+    are not; `on_denied` is given the subject as it was. Its timeouts are fixed; `patience` sets them here.
     """
 
-    def __init__(self, domain: str, complain: Callable[[str], None]) -> None:
+    def __init__(self, domain: str, patience: Patience, complain: Callable[[str], None]) -> None:
         super().__init__()
+        self.patience, self._ps = patience, _WatchedParser(self, patience)
+        self._watch: asyncio.Future[None] | None = None
         self._api = f"$JS.{domain}.API" if domain else "$JS.API"
         self._complain = complain
         self._listeners: dict[int, Listener] = {}
@@ -67,8 +89,7 @@ class Connection(Client):
                 allow_reconnect=False,
                 max_reconnect_attempts=1,
                 reconnect_time_wait=0,
-                ping_interval=_PING_SECONDS,
-                max_outstanding_pings=3,
+                ping_interval=_NEVER,
                 **options,
             )
         except Exception as error:
@@ -76,6 +97,22 @@ class Connection(Client):
         if not self._server_info.get("headers"):
             version = ".".join(map(str, self.server_version))
             raise LinkDown(f"it is nats-server {version}, too old or set up without headers: bridges need 2.2 or later")
+        self._opened_with, self._max_payload_read = (name, options), time.monotonic()
+        self._watch = asyncio.ensure_future(self._keep_watch())
+
+    async def renew_max_payload(self) -> None:
+        """A server that is reloaded applies its new limit to every client, but tells only those that connect."""
+        if time.monotonic() - self._max_payload_read < MAX_PAYLOAD_TRUSTED_SECONDS or not self.connected_url:
+            return
+        newcomer = Connection("", self.patience, self._complain)
+        try:
+            with suppress(LinkDown):
+                await newcomer.open([self.connected_url.geturl()], *self._opened_with)
+                if newcomer._server_info.get("server_id") == self._server_info.get("server_id"):
+                    self._max_payload = newcomer.max_payload
+        finally:
+            await newcomer.discard()
+        self._max_payload_read = time.monotonic()
 
     @property
     def server_version(self) -> tuple[int, ...]:
@@ -86,6 +123,8 @@ class Connection(Client):
             self.ended.set_result(reason)
 
     async def discard(self) -> None:
+        if self._watch:
+            self._watch.cancel()
         with suppress(Exception):
             await asyncio.wait_for(self.close(), 1)
 
@@ -98,8 +137,13 @@ class Connection(Client):
 
     async def settle(self) -> None:
         """Wait until the server has all that was sent. One ping can overtake what nats-py still holds; two cannot."""
-        await self.flush(PATIENCE)
-        await self.flush(PATIENCE)
+        await self.ping()
+        await self.ping()
+
+    async def ping(self) -> None:
+        await self.patience.wait_for(self.flush(_NEVER))
+        if not self.is_connected:  # nats-py's flush returns unanswered once its reader has ended
+            raise LinkDown("the connection was closed")
 
     def write(self, commands: bytes) -> None:
         if self.ended.done() or self._transport is None:
@@ -112,9 +156,8 @@ class Connection(Client):
         Plain JSON, as nats-py's classes would drop from a stream's settings whatever they do not know.
         """
         try:
-            reply = await self.request(
-                f"{self._api}.{call}", json.dumps(request).encode() if request else b"", PATIENCE
-            )
+            body = json.dumps(request).encode() if request else b""
+            reply = await self.patience.wait_for(self.request(f"{self._api}.{call}", body, _NEVER))
         except NoRespondersError:
             raise LinkDown(
                 "it has no JetStream, or its link to the hub is down or denies $JS subjects; start it with "
@@ -127,6 +170,14 @@ class Connection(Client):
         if "error" in answer and answer["error"].get("err_code") not in _NO_SUCH:
             raise Refused(call, answer["error"])
         return {} if "error" in answer else answer
+
+    async def _keep_watch(self) -> None:
+        try:
+            while True:
+                await asyncio.sleep(_PING_SECONDS)
+                await self.ping()
+        except Exception as error:
+            self.end(error)
 
     async def _process_err(self, err_msg: str) -> None:
         denial = _DENIAL.match(bytes(self._ps.buf[:4096]))  # the parser still has the line

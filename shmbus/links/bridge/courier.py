@@ -50,14 +50,15 @@ class Courier:
     """Outlasts connections. A report has an empty subject here, since which it is depends on the stream."""
 
     def __init__(
-        self, table: BridgeTable, origin: str, tally: Tally, loss_of: Callable[[Occurrence[Any]], Message]
+        self, table: BridgeTable, origin: str, tally: Tally, in_place_of: Callable[[Occurrence[Any]], list[Message]]
     ) -> None:
         self.unconfirmed: list[Message] = []
-        self._table, self._tally, self._loss_of = table, tally, loss_of
+        self._table, self._tally, self._in_place_of = table, tally, in_place_of
         self._subjects = wire.Subjects(table.prefix, table.stream)
         self._report_subject = self._subjects.overrun.encode()
         self._witness = wire.header_block(origin, {"Content-Type": wire.JSON}) + b"\r\n", wire.NO_LOSS
         self._limit = (0, "")
+        self._stream_limits: list[tuple[int, str]] = []
         self._doubts: dict[int, _Doubt] = {}  # by a message's id()
         self._bars: dict[bytes, _Bar] = {}
         self._largest_taken = 0  # since the link may last have broken
@@ -69,7 +70,7 @@ class Courier:
         await self._post.open()
 
     async def send_some(self) -> None:
-        window = self._next_window()
+        window = await self._next_window()
         if not window:
             return
         doubt, witnesses = self._doubts.get(id(window[0])), []
@@ -91,7 +92,7 @@ class Courier:
 
     async def _look_at_server(self) -> None:
         """Raises LinkDown unless the stream is there, with these subjects."""
-        limits = [(self._connection.max_payload, f"the server's max_payload of {self._connection.max_payload:,}")]
+        limits = []
         if self._table.jetstream:
             stream = await ensure_stream(self._connection, self._table.stream, self._subjects, self._table.outgoing)
             self._report_subject = stream.report_subject.encode()
@@ -103,7 +104,12 @@ class Courier:
                 limits.append(
                     (max(most - _RECORD_OVERHEAD, most // 2), f"what fits the stream's max_bytes of {most:,}")
                 )
-        self._limit = min(limits)
+        self._stream_limits = limits
+        self._choose_limit()
+
+    def _choose_limit(self) -> None:
+        most = self._connection.max_payload
+        self._limit = min([(most, f"the server's max_payload of {most:,}"), *self._stream_limits])
 
     async def _call_witness(self, item: Occurrence[Any]) -> list[Message]:
         """The witness to send behind a trial. There is none if reports are refused, and the stream's word has to do."""
@@ -119,13 +125,23 @@ class Courier:
         await self._look_at_server()
         return []
 
-    def _next_window(self) -> list[Message]:
-        """From the front of `unconfirmed`, where what cannot be sent gives way to its report."""
-        waiting, count, size, limit = self.unconfirmed, 0, 0, self._limit[0]
+    async def _next_window(self) -> list[Message]:
+        """From the front of `unconfirmed`, where what cannot be sent gives way to its report.
+
+        Nothing announces a raised limit, so it is looked up again before it costs a message.
+        """
+        waiting, count, size, has_asked_stream = self.unconfirmed, 0, 0, False
         while count < len(waiting) and size <= _WINDOW:
             message = waiting[count]
             total = len(message[1]) + len(message[2])
-            if (total > limit or self._bars) and (objection := self._objection(message, total)):
+            if total > self._limit[0]:
+                if total > self._connection.max_payload:
+                    await self._connection.renew_max_payload()
+                    self._choose_limit()
+                if self._limit[0] < total <= self._connection.max_payload and not has_asked_stream:
+                    await self._look_at_server()
+                    has_asked_stream = True
+            if (total > self._limit[0] or self._bars) and (objection := self._objection(message, total)):
                 waiting[count : count + 1] = self._give_up(message, *objection)
                 continue
             if self._doubts and count and not self._may_follow(waiting[0], message):
@@ -199,7 +215,7 @@ class Courier:
             self._tally.problem("unreported", f"the far side is not told of a loss, since {report} is lost: {reason}")
             return []
         self._tally.problem(kind, f"a message of {len(payload):,} bytes on {subject.decode()!r} is lost: {reason}")
-        return [] if item.retained else [self._loss_of(item)]
+        return self._in_place_of(item)
 
 
 def _size(message: Message) -> int:

@@ -1,11 +1,11 @@
 """One receiver's place in the stream."""
 
 import asyncio
-import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime, timedelta
-from typing import Any, Protocol
+from typing import Protocol
 
 import msgspec
 from msgspec.structs import replace
@@ -13,10 +13,12 @@ from msgspec.structs import replace
 from ...runtime import log
 from .. import overlap
 from ..tables import BridgeTable
-from . import succession, wire
-from .connection import PATIENCE, Connection, LinkDown
+from . import marks, succession, wire
+from .connection import Connection, LinkDown
+from .consumers import Consumers, numbers_in
+from .marks import Mark
 from .stream import SECOND, Stream, ensure_stream, too_old
-from .succession import Consumer, Place, Plan, Receiver
+from .succession import Place, Plan, Receiver
 
 MAX_UNACKNOWLEDGED = 4096
 HEARTBEAT_SECONDS: float = 5
@@ -43,9 +45,11 @@ class Cursor:
         patterns = [*subjects.patterns(table.incoming), subjects.overrun, subjects.own_overrun]
         self._filters = list(map(wire.to_nats, overlap.disjoint(patterns)))
         self._position = 0  # in the stream, of the last message handled
+        self._stamp: int | None = None  # of that message. None until there is a position
         self._delivered = 0  # by the present consumer
         self._to_acknowledge = b""
-        self._attached = False
+        self._attached = self._has_left = False
+        self._slow_size = 0  # of the largest message that fits, and yet failed to arrive twice
         self._strayed_at: list[int] = []  # the last two positions after which a message failed to arrive
         self._heard = time.monotonic()
 
@@ -55,36 +59,47 @@ class Cursor:
             raise LinkDown(too_old(connection))
         # When this bridge started, or last heard, by the server's own clock.
         since = datetime.fromisoformat(stream.now) - timedelta(seconds=time.monotonic() - self._heard)
-        namesakes = await self._namesakes(connection)
-        plan = succession.plan(self._me, namesakes, self._is_alive, is_starting=not self._attached)
-        place = self._place(plan, stream, since)
+        self._connection, self._to_acknowledge = connection, b""
+        self._consumers = consumers = Consumers(connection, self._table.stream, self._filters, self._me)
+        plan = succession.plan(self._me, await consumers.namesakes(), self._is_alive, is_starting=not self._attached)
         for consumer in plan.surplus:
-            await self._delete(connection, consumer.name)
+            await consumers.delete(consumer.name)
+        place = await self._place(plan, stream, since)
         if self._strayed_at == [self._position] * 2:
-            while await self._skip_if_too_large(connection, place):
-                place = self._position + 1
-        inbox, me = connection.new_inbox(), replace(self._me, copied=plan.copied, replaced=plan.replaced)
+            place = await self._get_past_obstacle(place)
+        inbox, self._recorded = connection.new_inbox(), replace(self._me, copied=plan.copied, replaced=plan.replaced)
+        self._delivered, self._has_left = 0, False
         config = {
-            "description": me.description,
-            "metadata": {"shmbus": msgspec.json.encode(me).decode()},
+            "description": self._me.description,
+            "metadata": self._metadata(),
             "max_ack_pending": MAX_UNACKNOWLEDGED,
             "flow_control": True,
             "idle_heartbeat": round(HEARTBEAT_SECONDS * SECOND),
         }
-        await self._create(connection, inbox, place, "durable_name", config)
+        self._consumer = await consumers.create(inbox, place, "durable_name", config)
         self._attached = True
         if plan.may_have_missed:
             self._reader.on_missed(plan.warning, plan.may_have_missed)
         elif plan.warning:
             log.warning("%s", plan.warning)
         for consumer in plan.delete:
-            await self._delete(connection, consumer.name)
-        self._connection, self._delivered, self._to_acknowledge = connection, 0, b""
+            await consumers.delete(consumer.name)
         self._heard = time.monotonic()
         await connection.listen(inbox, self._on_message)
 
+    async def leave(self) -> None:
+        """Record the mark for the next run. Without it, that goes by the number which was acknowledged."""
+        self._has_left = True
+        self.acknowledge()
+        if self._delivered:
+            with suppress(LinkDown, TimeoutError):
+                await self._consumers.annotate(self._consumer, self._metadata())
+
     def check_heard(self) -> None:
-        if time.monotonic() - self._heard > 3 * HEARTBEAT_SECONDS:
+        """Heartbeats wait behind a large message, of which a leaf node passes on nothing until it has all."""
+        patience = self._connection.patience
+        silence = time.monotonic() - max(self._heard, patience.last_progress)
+        if silence > 3 * HEARTBEAT_SECONDS + patience.time_to_cross(self._slow_size):
             raise self._astray("this bridge's consumer has gone silent")
 
     def acknowledge(self) -> None:
@@ -92,87 +107,65 @@ class Cursor:
         if reply and not self._connection.is_closed and not self._connection.ended.done():
             self._connection.write(b"PUB %b 0\r\n\r\n" % reply)
 
-    async def _namesakes(self, connection: Connection) -> list[Consumer]:
-        """Pages overlap, so that others' coming and going between two of them hides no consumer."""
-        found, offset = dict[str, Any](), 0
-        while True:
-            page = await connection.jetstream_api(f"CONSUMER.LIST.{self._table.stream}", {"offset": offset})
-            if any(name.startswith(self._stem) for name in page.get("missing") or ()):
-                raise LinkDown("its cluster cannot say where this bridge's consumer is")
-            listed = page.get("consumers") or []
-            found |= {each["name"]: each for each in listed}
-            if not listed or offset + page["limit"] >= page["total"]:
-                return list(filter(None, (succession.namesake_in(each, self._me) for each in found.values())))
-            offset += max(1, page["limit"] // 2)
-
     @property
-    def _stem(self) -> str:
-        return f"shmbus-{self._me.kind}-"
+    def _mark(self) -> Mark | None:
+        return None if self._stamp is None else Mark(self._position, self._stamp)
 
-    async def _create(self, connection: Connection, inbox: str, place: Place, naming: str, more: dict[str, Any]) -> Any:
-        name, stream = self._stem + os.urandom(6).hex(), self._table.stream
-        config = {naming: name, "deliver_subject": inbox, "filter_subjects": self._filters, **more}
-        config |= {"ack_policy": "all", "ack_wait": 3600 * SECOND}
-        if isinstance(place, int):
-            config |= {"deliver_policy": "by_start_sequence", "opt_start_seq": place}
-        else:
-            config |= {"deliver_policy": "by_start_time", "opt_start_time": place}
-        made = await connection.jetstream_api(
-            f"CONSUMER.CREATE.{stream}.{name}", {"stream_name": stream, "config": config}
-        )
-        if not made:
-            raise LinkDown(f"stream {stream!r} was deleted")
-        return made
+    def _metadata(self) -> dict[str, str]:
+        me = replace(self._recorded, mark=self._mark, deliveries=self._delivered)
+        return {"shmbus": msgspec.json.encode(me).decode()}
 
-    async def _delete(self, connection: Connection, name: str) -> None:
-        await connection.jetstream_api(f"CONSUMER.DELETE.{self._table.stream}.{name}")
-
-    def _place(self, plan: Plan, stream: Stream, since: datetime) -> Place:
-        if plan.place is None:
-            self._position = 0
-            return since.isoformat()
+    async def _place(self, plan: Plan, stream: Stream, since: datetime) -> Place:
+        """By a mark if there is one, since the consumer's number may by now be another message's."""
+        mark, name = self._mark or plan.mark, self._table.stream
         floor = plan.floor or (plan.place if isinstance(plan.place, int) else 1)
-        if stream.state["first_seq"] - 1 >= max(floor, self._position + self._attached):
+        if (mark or plan.place) and stream.state["first_seq"] - 1 >= max(floor, self._position + self._attached):
             log.warning(
-                "stream %r no longer reaches back to where this bridge stopped, so it may have missed some",
-                self._table.stream,
+                "stream %r no longer reaches back to where this bridge stopped, so it may have missed some", name
             )
-        if isinstance(plan.place, int):
-            self._position = max(self._position, plan.place - 1)
-        elif not self._position:
-            return plan.place
-        self._position = min(self._position, stream.state["last_seq"])  # a server that lost power has fewer
+        position = await marks.surviving_position(mark, stream, self._consumers.first_from) if mark else None
+        if mark and position is None:
+            log.warning(
+                "stream %r has lost messages and its clock went back, so this bridge may miss or repeat some", name
+            )
+        elif mark and position != mark.position:
+            log.warning(
+                "stream %r has lost its newest messages, as at a power cut; this bridge goes on after them", name
+            )
+        if position is None:
+            if not isinstance(plan.place, int):
+                self._position, self._stamp = 0, None
+                return plan.place or since.isoformat()
+            position = min(plan.place - 1, stream.state["last_seq"])
+        if not mark or position != mark.position:
+            mark = await marks.mark_at(position, stream, self._consumers.first_from)
+        self._position, self._stamp = mark
         return self._position + 1
 
-    async def _skip_if_too_large(self, connection: Connection, place: Place) -> bool:
-        """A leaf node drops its link rather than take a message over its own max_payload, so ask for headers alone."""
-        inbox, arrivals = connection.new_inbox(), asyncio.Queue[tuple[bytes, bytes, bytes]]()
-        config = {"headers_only": True, "max_ack_pending": 1, "inactive_threshold": 2 * PATIENCE * SECOND}
-        made = await self._create(connection, inbox, place, "name", config)
-        if made["num_pending"]:
-            await connection.listen(
-                inbox, lambda _, subject, reply, __, head: arrivals.put_nowait((subject, reply, head))
-            )
-            subject, reply, headers = await asyncio.wait_for(arrivals.get(), PATIENCE)
-        await self._delete(connection, made["name"])
-        if not made["num_pending"]:
-            return False
-        size = wire.parse_headers(headers).get("nats-msg-size", "0")
-        if int(size) + len(headers) - len(f"Nats-Msg-Size: {size}\r\n") <= connection.max_payload:
-            return False
-        self._reader.on_too_large(subject, headers, int(size))
-        self._position = _numbers_in(reply)[0]
-        return True
+    async def _get_past_obstacle(self, place: Place) -> Place:
+        """A leaf node drops its link rather than take a message over its own max_payload. One that fits needs time."""
+        while glimpse := await self._consumers.peek(place):
+            if glimpse.size <= self._connection.max_payload:
+                if glimpse.size <= self._slow_size:
+                    self._connection.patience.expect_slower()
+                self._slow_size = max(self._slow_size, glimpse.size)
+                break
+            self._reader.on_too_large(glimpse.subject, glimpse.headers, glimpse.payload_size)
+            self._position, self._stamp = glimpse.mark
+            place = self._position + 1
+        return place
 
     def _astray(self, problem: str = "a message went astray on its way from the stream") -> LinkDown:
         self._strayed_at = [*self._strayed_at[-1:], self._position]
         return LinkDown(problem)
 
     def _on_message(self, number: int, subject: bytes, reply: bytes, payload: bytes, headers: bytes) -> None:
+        if self._has_left:
+            return
         if not reply or not reply.startswith(b"$JS.ACK."):
             self._on_status(reply, headers)
             return
-        position, delivered = _numbers_in(reply)
+        position, delivered, stamp = numbers_in(reply)
         if delivered != self._delivered + 1:
             raise self._astray()
         self._delivered = delivered
@@ -182,7 +175,7 @@ class Cursor:
             except Exception:
                 self.acknowledge()  # those before it, while there still is a connection
                 raise
-            self._position = position
+            self._position, self._stamp = position, stamp
         if not self._to_acknowledge:
             self._heard = time.monotonic()
             asyncio.get_running_loop().call_soon(self.acknowledge)  # once all that has been read is handled
@@ -197,10 +190,3 @@ class Cursor:
         self._heard = time.monotonic()
         if waiting := reply or fields.get("nats-consumer-stalled", "").encode():
             self._connection.write(b"PUB %b 0\r\n\r\n" % waiting)
-
-
-def _numbers_in(reply: bytes) -> tuple[int, int]:
-    """A message's number in the stream, and among the consumer's deliveries."""
-    parts = reply.split(b".")
-    at = 5 if len(parts) == 9 else 7
-    return int(parts[at]), int(parts[at + 1])

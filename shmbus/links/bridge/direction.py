@@ -20,6 +20,7 @@ from ..tables import BridgeTable
 from ..tally import Tally
 from . import wire
 from .connection import Connection, LinkDown, describe
+from .patience import Patience
 
 MAX_REMEMBERED = 1 << 16  # publishers, in any one table
 SLICE = 0.1
@@ -36,6 +37,7 @@ class Direction(ABC):
         self.table, self.name, self.origin, self.tally, self.stopping = table, name, origin, tally, stopping
         self.subjects = wire.Subjects(table.prefix, table.stream)
         self.has_connected = False
+        self._patience = Patience(stopping)
 
     @abstractmethod
     async def set_up(self, connection: Connection) -> None: ...
@@ -82,7 +84,9 @@ class Direction(ABC):
     async def _attempt(self, session: Callable[[Connection], Any]) -> str | None:
         """Why the connection failed, or None once the work is done."""
         connection = Connection(
-            self.table.domain, lambda message: self.tally.problem("refused", f"the server says: {message}")
+            self.table.domain,
+            self._patience,
+            lambda message: self.tally.problem("refused", f"the server says: {message}"),
         )
         task = asyncio.ensure_future(session(connection))
         try:

@@ -81,6 +81,8 @@ class Incoming(Direction):
             if self._cursor:
                 self._cursor.check_heard()
         await connection.settle()  # what was on its way comes first, and is acknowledged
+        if self._cursor:
+            await self._cursor.leave()
 
     def on_message(self, number: int, subject: bytes, _: bytes, payload: bytes, headers: bytes) -> None:
         start = headers.find(b"Shmbus-Seq: ")
@@ -138,13 +140,15 @@ class Incoming(Direction):
     ) -> bool:
         """Drop what was sent twice, and report a gap."""
         seq, numbering = int(number), self._numberings.get(sender) or self._meet(sender)
-        if numbering.last is not None and seq <= numbering.last:
-            return False
-        if state:
+        if state:  # it makes up for a value that was reported lost
+            if seq <= numbering.last_arrived:
+                return False
             held = self._bus.read(original.topic)
             if held and held.source.startswith(wire.BRIDGED):
                 return payload_of(held) != payload
             return not held or wall_ns_of(held) < int(wall_ns)
+        if numbering.last is not None and seq <= numbering.last:
+            return False
         if gap := numbering.arrive(seq, int(after) if after else seq - 1):
             self._lose("missed", f"occurrences on {original.topic!r} were lost on the way", original.topic, gap)
         return True

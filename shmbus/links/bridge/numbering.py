@@ -4,16 +4,17 @@ _MOST_KEPT = 1024
 
 
 class Numbering:
-    __slots__ = ("_gaps", "_reported", "last")
+    __slots__ = ("_gaps", "_reported", "last", "last_arrived")
 
     def __init__(self) -> None:
-        self.last: int | None = None
+        self.last: int | None = None  # that has arrived, or been counted as lost
+        self.last_arrived = -1
         self._reported: tuple[int, ...] = ()  # beyond `last`
         self._gaps: tuple[range, ...] = ()
 
     def arrive(self, seq: int, sent_before: int) -> int:
         """How many, up to the one that was sent before this, are newly found to be lost."""
-        last, self.last = self.last, seq
+        last, self.last, self.last_arrived = self.last, seq, seq
         reported = self._reported
         if reported:
             self._reported = tuple(each for each in reported if each > seq)

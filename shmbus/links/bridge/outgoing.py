@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 from urllib.parse import quote
 
@@ -22,6 +23,8 @@ from .connection import Connection
 from .courier import Courier
 from .direction import SLICE, Direction, remember
 from .post import Message
+
+STATE_RETRY_SECONDS: float = 60
 
 
 class _Sent:
@@ -52,12 +55,14 @@ class Outgoing(Direction):
         self._bus, self._subscription = bus, subscription
         self._id = f"{origin}.{quote(name)}"
         self._publishers: dict[int, _Sent] = {}
-        self._courier = Courier(table, origin, tally, lambda item: self._loss(item, 1, (item.topic,)))
+        self._courier = Courier(table, origin, tally, self._on_given_up)
         self.unconfirmed = self._courier.unconfirmed
         self.drained = False
         self._state_wanted = False
         self._state: dict[str, Occurrence[Any]] = {}
         self._state_read = 0
+        self._stale: set[str] = set()  # retained topics of which a value was given up
+        self._stale_since = 0.0
 
     async def set_up(self, connection: Connection) -> None:
         await self._courier.set_up(connection)
@@ -73,7 +78,9 @@ class Outgoing(Direction):
                 return
             stopped_at = stopped_at or (time.monotonic_ns() if self.stopping.is_set() else 0)
             if self._state_wanted:
-                self._read_state()
+                self._read_state(matcher(self.table.outgoing))
+            elif self._stale and not self._state and time.monotonic() - self._stale_since > STATE_RETRY_SECONDS:
+                self._read_state(self._stale.__contains__)
             batch = self._subscription.receive_many(batch_size(self._bus), 0 if stopped_at or self._state else SLICE)
             self._encode(batch)
             if self._state:
@@ -85,9 +92,17 @@ class Outgoing(Direction):
     def _on_hello(self, _: int, __: bytes, ___: bytes, origin: bytes, ____: bytes) -> None:
         self._state_wanted |= origin != self.origin.encode()
 
-    def _read_state(self) -> None:
-        self._state_wanted, self._state = False, {}
-        registry, wanted = participant_of(self._bus).registry, matcher(self.table.outgoing)
+    def _on_given_up(self, item: Occurrence[Any]) -> list[Message]:
+        """What to send in its place. A retained value is tried again later, as no newer one may ever come."""
+        if item.retained or publisher_retains(item):
+            if not self._stale:
+                self._stale_since = time.monotonic()
+            self._stale.add(item.topic)
+        return [] if item.retained else [self._loss(item, 1, (item.topic,))]
+
+    def _read_state(self, wanted: Callable[[str], object]) -> None:
+        self._state_wanted, self._state, self._stale = False, {}, set()
+        registry = participant_of(self._bus).registry
         for topic in [entry.topic for entry in registry.catch_up().all(Retained) if wanted(entry.topic)]:
             try:
                 value = self._bus.read(topic)

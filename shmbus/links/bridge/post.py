@@ -7,11 +7,12 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 from ...native._core import Occurrence
-from .connection import PATIENCE, Connection, LinkDown
+from .connection import Connection
 
 Message = tuple[bytes, bytes, bytes, Occurrence[Any]]  # subject, headers, payload, and what it stands for
 
 QUIET_SECONDS = 0.5  # without an answer, before asking whether the stream is still there
+_LONGEST_QUIET = 5
 
 _TOO_LARGE = (10054, 10097)  # for the stream, and its headers for any
 _NO_RESPONDERS = b"NATS/1.0 503"
@@ -64,14 +65,14 @@ class Post:
             commands.append(
                 b"HPUB %b %b%d %d\r\n%b%b\r\n" % (subject, reply, size, size + len(payload), headers, payload)
             )
-        self._connection.write(b"".join(commands))
-        if self._look_at_stream:
-            await self._wait_for_answers(self._look_at_stream)
-            return
-        await self._connection.flush(PATIENCE)
-        if not self._connection.is_connected:  # nats-py's flush returns unanswered once its reader has ended
-            raise LinkDown("the connection was closed")
-        self._is_all_taken = True
+        run = b"".join(commands)
+        self._connection.write(run)
+        with self._connection.patience.sending(len(run)):
+            if self._look_at_stream:
+                await self._wait_for_answers(self._look_at_stream)
+            else:
+                await self._connection.ping()
+                self._is_all_taken = True
 
     def failures(self) -> dict[int, Failure]:
         """By place among the messages last sent."""
@@ -101,7 +102,7 @@ class Post:
                 if self._awaited == looked_at:
                     return
                 if self._awaited == awaited:
-                    await look_at_stream()
+                    await _ask_until_answered(look_at_stream)
                     looked_at = awaited
 
     def _on_answer(self, _: int, subject: bytes, __: bytes, payload: bytes, headers: bytes) -> None:
@@ -128,6 +129,22 @@ class Post:
         self._awaited -= 1
         if not self._awaited:
             self._answered.set()
+
+
+async def _ask_until_answered(ask: Callable[[], Awaitable[None]]) -> None:
+    """Behind a leaf node, a question may be waiting on a slow link or lost with a broken one. The next tells which."""
+    questions, pause = list[asyncio.Future[None]](), QUIET_SECONDS
+    try:
+        while True:
+            questions.append(asyncio.ensure_future(ask()))
+            pause = min(2 * pause, _LONGEST_QUIET)
+            answered, _ = await asyncio.wait(questions, timeout=pause, return_when=asyncio.FIRST_COMPLETED)
+            if answered:
+                return answered.pop().result()
+    finally:
+        for question in questions:
+            question.cancel()
+        await asyncio.gather(*questions, return_exceptions=True)
 
 
 def _failure_in(answer: bytes) -> Failure | None:

@@ -14,7 +14,7 @@ from ...bus.takers import Taker
 from ...errors import Duplicate, NoResponder
 from ...runtime import log
 from ...runtime.threads import start_thread
-from ...shm import entries
+from ...shm import entries, objects
 from ..credentials import Credentials
 from ..republisher import Republisher
 from ..tables import BridgeTable
@@ -23,6 +23,9 @@ from . import wire
 from .direction import Direction
 from .incoming import Incoming
 from .outgoing import Outgoing
+from .succession import name_taken
+
+_RECEIVER = "Bridge"  # the kind of the object that holds a receiver's name
 
 
 def bridge(bus: Bus, table: BridgeTable, name: str, ready: Callable[[], None], stopping: threading.Event) -> Tally:
@@ -31,17 +34,31 @@ def bridge(bus: Bus, table: BridgeTable, name: str, ready: Callable[[], None], s
     own_name = checks.name("a bridge's name", wire.BRIDGED + name)
     origin, directions = participant_of(bus).registry.instance, list[Direction]()
     with ExitStack() as stack:
-        if table.outgoing:
-            directions.append(stack.enter_context(_outgoing(bus, table, name, origin, ending)))
         if table.incoming:  # as a participant of its own, so that its overruns are marked as bridged too
             door, tally = stack.enter_context(Bus(bus.name, participant=own_name)), Tally("received")
+            if table.jetstream:
+                _claim(door, name)
             republisher = stack.enter_context(closing(Republisher(door, tally, ending)))
             directions.append(Incoming(door, republisher, table, name, origin, tally, ending))
+        if table.outgoing:  # second, so that a refused receiver leaves no durable subscription
+            directions.insert(0, stack.enter_context(_outgoing(bus, table, name, origin, ending)))
         _run_together(directions, credentials, ready, stopping, ending)
     total = Tally("sent", "received")
     for direction in directions:
         total.update(direction.tally)
     return total
+
+
+def _claim(door: Bus, name: str) -> None:
+    """Hold a receiver's name until `door` closes or its process ends. The server cannot: two may ask it at once."""
+    registry, claimed = participant_of(door).registry, f"bridge.{name}"
+
+    def claim() -> None:
+        if objects.find_object(registry, claimed, _RECEIVER):
+            raise name_taken(name)
+        objects.create_object(registry, claimed, _RECEIVER, owner=registry.participant_id)
+
+    participant_of(door).set_up(claim)
 
 
 @contextmanager
@@ -53,7 +70,7 @@ def _outgoing(bus: Bus, table: BridgeTable, name: str, origin: str, ending: thre
             *table.outgoing, depth=table.depth, buffer=table.buffer, overflow=table.overflow, durable=durable
         )
     except Duplicate:
-        raise Duplicate(f"a bridge named {name!r} is running on this bus already; give this one a --name") from None
+        raise name_taken(name) from None
     inbox = inbox_of(subscription)
     inbox.taker = taker = Taker()  # its tasks come and go with the connection
     with subscription:

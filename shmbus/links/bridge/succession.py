@@ -17,6 +17,7 @@ from msgspec import Struct
 
 from ...errors import Duplicate
 from .. import overlap
+from .marks import Mark
 
 Place = int | str  # the next number in the stream, or the time to start from
 
@@ -36,6 +37,8 @@ class Receiver(Struct, omit_defaults=True):
     patterns: tuple[str, ...] = ("**",)
     copied: dict[str, Place] = {}  # by origin: consumers that it has taken account of and left, and where they were
     replaced: dict[str, Place] = {}  # and those that it deleted, in case one's bus was not gone after all
+    mark: Mark | None = None  # of the last message handled, as the consumer was made or left
+    deliveries: int = 0  # by the consumer until then. Once it has made more, the mark is out of date
 
     @property
     def description(self) -> str:
@@ -59,6 +62,7 @@ class Consumer:
     backlog: int = 0
     in_use: bool = False  # or its machine has lost power, and the server has yet to notice
     created: datetime = datetime.min
+    mark: Mark | None = None
 
 
 @dataclass
@@ -73,9 +77,10 @@ class Plan:
     surplus: list[Consumer] = field(default_factory=list)  # to delete first, so that failed tries do not pile up
     warning: str = ""
     may_have_missed: int = 0
+    mark: Mark | None = None
 
     def follow(self, consumer: Consumer) -> None:
-        self.place, self.floor = consumer.place, consumer.floor
+        self.place, self.floor, self.mark = consumer.place, consumer.floor, consumer.mark
 
     def copy(self, consumer: Consumer) -> None:
         self.copied = _latest(self.copied | {consumer.receiver.origin: consumer.place})
@@ -85,6 +90,10 @@ class Plan:
         self.delete.append(consumer)
         self.copied = _latest(old.copied | self.copied)
         self.replaced = _latest(old.replaced | self.replaced | {old.origin: consumer.place})
+
+
+def name_taken(name: str) -> Duplicate:
+    return Duplicate(f"a bridge named {name!r} is running on this bus already; give this one a --name")
 
 
 def this_machine() -> str:
@@ -119,6 +128,7 @@ def namesake_in(info: dict[str, Any], me: Receiver) -> Consumer | None:
         info["num_pending"] + info["num_ack_pending"],
         info.get("push_bound", False),
         datetime.fromisoformat(info["created"]),
+        receiver.mark if floor["consumer_seq"] <= receiver.deliveries else None,
     )
 
 
@@ -130,14 +140,15 @@ def plan(me: Receiver, namesakes: list[Consumer], is_alive: Callable[[int], bool
             others.append(each)
         elif each.receiver.participant == me.participant or not is_alive(each.receiver.participant):
             own.append(each)
-        elif is_starting:
-            raise Duplicate(f"a bridge named {me.name!r} is running on this bus already; give this one a --name")
+        elif is_starting:  # of a release that does not claim its name on the bus
+            raise name_taken(me.name)
     local = [each for each in others if me.may_share_machine_with(each.receiver)]
     spent = _left_behind(local, own + local)
     recalled = [each.receiver.replaced[me.origin] for each in others if me.origin in each.receiver.replaced]
     if own:
         *older, newest = sorted(own, key=lambda each: each.created)
-        made = Plan(newest.place, newest.floor, [newest], newest.receiver.copied, newest.receiver.replaced, older)
+        made = Plan(delete=[newest], copied=newest.receiver.copied, replaced=newest.receiver.replaced, surplus=older)
+        made.follow(newest)
     elif recalled:
         made.place = max(recalled, key=lambda place: place if isinstance(place, int) else 0)
     elif is_starting and (candidates := [each for each in local if each not in spent]):
