@@ -1,12 +1,12 @@
 import json
 import shutil
 import subprocess
+from functools import cache
+from itertools import product
 from pathlib import Path
 
 import msgpack
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from shmbus.bus.topics import matcher
 from shmbus.links import overlap
@@ -214,25 +214,30 @@ def test_the_command_sends_what_waits_before_it_ends(bus, server, start):
     assert (json.load(process.stdout), process.wait()) == ({"sent": 5000, "received": 0}, 0)
 
 
-def dotted(*parts):
-    return st.lists(st.sampled_from(parts), min_size=1, max_size=3).map(".".join)
+def dotted(*parts, longest=3):
+    return [".".join(each) for length in range(1, longest + 1) for each in product(parts, repeat=length)]
 
 
-PATTERNS = st.builds(str.__add__, dotted("a", "b", "*"), st.sampled_from(["", ".**"])) | st.just("**")
+def test_subjects_are_reversible():
+    for topic in dotted("a", "$a", "_INBOX", "escaped", "shmbus", "é"):
+        if topic.startswith("shmbus."):
+            continue
+        for subjects in wire.Subjects(""), wire.Subjects("site"):
+            assert subjects.topic(subjects.of(topic)) == topic
+            assert not subjects.of(topic).startswith(("$", "_INBOX"))
+        assert topic.startswith(("$", "_INBOX")) or wire.Subjects("").of(topic) == topic
 
 
-@given(dotted("a", "$a", "_INBOX", "escaped", "shmbus", "é").filter(lambda topic: not topic.startswith("shmbus.")))
-def test_subjects_are_reversible(topic):
-    for subjects in wire.Subjects(""), wire.Subjects("site"):
-        assert subjects.topic(subjects.of(topic)) == topic
-        assert not subjects.of(topic).startswith(("$", "_INBOX"))
-    assert topic.startswith(("$", "_INBOX")) or wire.Subjects("").of(topic) == topic
+def test_patterns_are_compared_as_the_bus_matches_them():
+    @cache
+    def matched(pattern):
+        return frozenset(filter(matcher((pattern,)), topics) if pattern else ())
 
-
-@given(PATTERNS, PATTERNS, dotted("a", "b", "c"))
-def test_patterns_are_compared_as_the_bus_matches_them(first, second, topic):
-    def matches(*patterns):
-        return sum(bool(pattern and matcher((pattern,))(topic)) for pattern in patterns)
-
-    assert matches(overlap.common(first, second)) == (matches(first, second) == 2)
-    assert min(matches(first, second), 1) <= matches(*overlap.disjoint([first, second])) <= 1
+    topics = dotted("a", "b", "c", longest=4)
+    patterns = ["**", *(start + end for start in dotted("a", "b", "*") for end in ("", ".**"))]
+    for first, second in product(patterns, repeat=2):
+        assert matched(overlap.common(first, second)) == matched(first) & matched(second)
+        parts = list(map(matched, overlap.disjoint([first, second])))
+        covered = frozenset().union(*parts)
+        assert covered >= matched(first) | matched(second)
+        assert len(covered) == sum(map(len, parts))

@@ -1,15 +1,20 @@
 import asyncio
 import shutil
 import signal
+import threading
 
 import pytest
 
+import shmbus
 from shmbus.links.bridge.marks import Mark, surviving_position
+from shmbus.links.bridge.running import bridge
 from shmbus.links.bridge.stream import Stream
+from shmbus.links.tables import BridgeTable
 
 from support import PATIENCE, sized, take, wait_until, waiting
 
-pytestmark = pytest.mark.crashes  # a JetStream bridge leaves its durable subscription
+# A JetStream bridge leaves its durable subscription.
+pytestmark = [pytest.mark.crashes, pytest.mark.usefixtures("brisk")]
 
 DEEP = {"depth": 1 << 17, "buffer": 16 << 20}
 
@@ -18,7 +23,7 @@ def outcomes(subscription, count):
     return [("missed", each.missed) if each.missed else each.data for each in take(subscription, count)]
 
 
-def test_a_flood_crosses_two_server_restarts_with_none_lost_repeated_or_reordered(bus, far, link, server, brisk):
+def test_a_flood_crosses_two_server_restarts_with_none_lost_repeated_or_reordered(bus, far, link, server, caplog):
     server.start(jetstream=True)
     arrivals, half = far.subscribe("n.*", **DEEP), sized(10_000, 50_000)
     stops = [link(far, incoming=("n.*",), jetstream=True), link(bus, outgoing=("n.*",), jetstream=True, **DEEP)]
@@ -33,20 +38,26 @@ def test_a_flood_crosses_two_server_restarts_with_none_lost_repeated_or_reordere
     for stop in stops:
         stop()
     assert received + waiting(arrivals) == list(range(2 * half))
+    assert "Traceback" not in caplog.text
 
 
 @pytest.mark.parametrize("victim", ["--out", "--in"])
-def test_a_killed_bridge_loses_nothing(bus, far, link, server, start, victim):
+def test_a_killed_bridge_loses_nothing(bus, far, link, server, spawn, victim):
+    def run_until_killed(parent):
+        with shmbus.Bus(on.name) as own:
+            table = BridgeTable(server.url, jetstream=True, connect_timeout=PATIENCE, **settings)
+            bridge(own, table, "bridge", lambda: parent.send("ready"), threading.Event())
+
     server.start(jetstream=True)
     ends = {"--out": (bus, {"outgoing": ("n",)}), "--in": (far, {"incoming": ("n",)})}
     (on, settings), (other_on, other) = ends.pop(victim), *ends.values()
+    process = spawn(run_until_killed)
+    process.receive()
     arrivals, publisher = far.subscribe("n", **DEEP), bus.publisher("n")
     link(other_on, jetstream=True, **other)
-    process = start("bridge", "--url", server.url, "--jetstream", victim, "n", "--connect-timeout", PATIENCE, on=on)
     publisher.publish_many(range(10_000))
     numbers = outcomes(arrivals, 2000)
     process.kill()
-    process.wait()
     publisher.publish_many(range(10_000, 11_000))
     link(on, jetstream=True, **settings)
     while numbers[-1] != 10_999:
@@ -139,9 +150,7 @@ def test_a_stream_keeps_its_own_settings_and_its_limit_is_respected(bus, far, li
     assert (config.max_msg_size, sorted(config.subjects)) == (1000, ["n.*.*", "other", "shmbus.overrun"])
 
 
-def test_the_link_from_a_leaf_node_to_the_hub_breaks(
-    bus, far, link, server, make_server, make_port, monkeypatch, brisk
-):
+def test_the_link_from_a_leaf_node_to_the_hub_breaks(bus, far, link, server, make_server, make_port, monkeypatch):
     """The bridges stay connected to their leaf all the while, so only silence tells them."""
     monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 1)
     monkeypatch.setattr("shmbus.links.bridge.cursor.HEARTBEAT_SECONDS", 0.2)
@@ -161,7 +170,7 @@ def test_the_link_from_a_leaf_node_to_the_hub_breaks(
 
 
 @pytest.mark.parametrize("is_running", [False, True], ids=["stopped", "cut off"])
-def test_a_receiver_that_the_stream_has_moved_past_says_so(far, link, server, make_cable, brisk, caplog, is_running):
+def test_a_receiver_that_the_stream_has_moved_past_says_so(far, link, server, make_cable, caplog, is_running):
     arrivals, cable = far.subscribe("n"), make_cable(server.start(jetstream=True).port)
     stop = link(far, url=cable.url, incoming=("n",), jetstream=True)
     server.store("first")
@@ -177,7 +186,7 @@ def test_a_receiver_that_the_stream_has_moved_past_says_so(far, link, server, ma
 
 
 @pytest.mark.parametrize(("is_running", "new"), [(True, 2), (True, 8), (False, 8)])
-def test_what_is_stored_after_a_power_cut_is_not_skipped(far, link, server, make_cable, brisk, caplog, is_running, new):
+def test_what_is_stored_after_a_power_cut_is_not_skipped(far, link, server, make_cable, caplog, is_running, new):
     """The new messages have the numbers of the five that were lost, or of some of them."""
     arrivals, cable = far.subscribe("n"), make_cable(server.start(jetstream=True).port)
     stop = link(far, url=cable.url, incoming=("n",), jetstream=True)
@@ -228,7 +237,7 @@ def test_a_place_is_found_by_number_and_time(stamps, now, position):
     assert asyncio.run(surviving_position(Mark(3, 30), stream, first_from)) == position
 
 
-def test_a_server_that_has_lost_its_store_is_set_up_again(bus, far, link, server, brisk):
+def test_a_server_that_has_lost_its_store_is_set_up_again(bus, far, link, server):
     server.start(jetstream=True)
     arrivals, publisher = far.subscribe("n"), bus.publisher("n")
     link(far, incoming=("n",), jetstream=True)

@@ -1,8 +1,8 @@
 """A message that will never be taken is a loss, and holds up nothing else."""
 
+from itertools import compress, permutations, product
+
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from shmbus.links.bridge.numbering import Numbering
 
@@ -225,13 +225,14 @@ def test_one_that_a_nearly_full_stream_passes_over_is_reported_and_does_not_come
     assert stop()["refused"] == 1
 
 
-@given(st.data(), st.sets(st.integers(2, 9)))
-def test_each_loss_is_counted_once_whenever_its_report_comes(data, lost):
-    events = [("arrive", seq) for seq in range(1, 11) if seq not in lost]
-    for seq in data.draw(st.permutations(sorted(lost))):
-        events.insert(data.draw(st.integers(0, len(events))), ("report", seq))
-    numbering, counted = Numbering(), 0
-    for event, seq in events:
-        assert event == "report" or (numbering.last or 0) < seq
-        counted += numbering.report(seq) if event == "report" else numbering.arrive(seq, seq - 1)
-    assert counted == len(lost)
+def test_each_loss_is_counted_once_whenever_its_report_comes():
+    for fates in product([False, True], repeat=4):
+        lost = set(compress(range(2, 6), fates))
+        for order in permutations(range(1, 7)):
+            if (arriving := [seq for seq in order if seq not in lost]) != sorted(arriving):
+                continue
+            numbering, counted = Numbering(), 0
+            for seq in order:
+                assert seq in lost or (numbering.last or 0) < seq
+                counted += numbering.report(seq) if seq in lost else numbering.arrive(seq, seq - 1)
+            assert counted == len(lost)
