@@ -3,8 +3,9 @@
 import json
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser
 
@@ -13,7 +14,8 @@ from ..errors import InvalidArgument, WrongType
 
 MAX_SIZE = 4 << 20
 
-_ELEMENTS = ("Controller", "Event", "EventResponse", "Events")
+_NAMED_ELEMENTS = ("Controller", "Event", "EventResponse")
+_MOST_LETTERS_SLIPPED = 2
 _DECLARATION = re.compile(rb"""\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]{1,40})["']""")
 # Windows writes its own superset under each of these names.
 _SHIFT_JIS = re.compile(r"(x-)?s(hift)?[-_]?jis|windows-31j", re.IGNORECASE)
@@ -78,7 +80,7 @@ def _decode(content: bytes) -> str:
 
 
 def _settings(root: Element, controller: str, events: list[str], responses: list[str]) -> Settings:
-    _check_elements(root, controller)
+    _check_elements(root, controller, events, responses)
     names = [_name(element) for element in root.iter("Controller")]
     if controller not in names and (names or not any(True for _ in root.iter("EventResponse"))):
         raise InvalidArgument(checks.no_such("<Controller> named", controller, names))
@@ -87,7 +89,8 @@ def _settings(root: Element, controller: str, events: list[str], responses: list
         if element.tag == "EventResponse":
             name = _known(element, "response", responses)
             for listing in element.iterfind("Events"):
-                if text := "".join(filter(None, [listing.text, *(each.tail for each in listing)])).strip():
+                text = " ".join(filter(None, [listing.text, *(each.tail for each in listing)])).strip()
+                if text and (listing.find("Event") is None or _lists_events(text, events)):
                     raise InvalidArgument(f'<Events> of {name!r} has the text {text[:60]!r}; write <Event Name="..."/>')
             if element.find("Events") is not None:
                 listed = element.iterfind("Events/Event")
@@ -99,42 +102,84 @@ def _settings(root: Element, controller: str, events: list[str], responses: list
     return settings
 
 
-def _check_elements(root: Element, controller: str) -> None:
-    """What would be passed over, though it may have been meant as a setting. Notes and mere wrappers are not."""
-    pending = [(root, "")]
-    while pending:
-        element, inside = pending.pop()
-        if element.tag == "Controller" and _name(element) != controller:
+def _check_elements(root: Element, controller: str, events: list[str], responses: list[str]) -> None:
+    """Refuses what would be passed over though it holds a setting. Notes, wrappers and other programs' data do not."""
+    names = {**dict.fromkeys(responses, "EventResponse"), **dict.fromkeys(events, "Event")}
+    if (meant := _meant(root, controller, names)) and root.tag != f"{meant}s":
+        raise _no_element(root, None, meant)
+    for parent in _elements_for(root, controller):
+        if parent.tag == "EventResponse":
+            _check_response(parent, events)
+        for element in parent:
+            if element.tag == "ContextEnabled" and parent.tag in ("Controller", "EventResponse", "Events"):
+                raise InvalidArgument(f"<ContextEnabled> stands in <{parent.tag}>; make it an attribute of an <Event>")
+            if meant := _meant(element, controller, names):
+                raise _no_element(element, parent, meant)
+
+
+def _meant(element: Element, controller: str, names: Mapping[str, str]) -> str | None:
+    """The valid element that this one was meant to be, going by its spelling, its name and what it holds."""
+    name = element.get("Name")
+    if name is None or element.tag in _NAMED_ELEMENTS:
+        return None
+    spelt, named = _misspelt(element.tag, _NAMED_ELEMENTS), names.get(name)
+    if ("ContextEnabled" in element.attrib or element.find("ContextEnabled") is not None) and (spelt or named):
+        return "Event"
+    if spelt:
+        holds_settings = (
+            named or name == controller or any(child.tag in ("Events", *_NAMED_ELEMENTS) for child in element)
+        )
+        is_wrapper = element.tag == "Events" or element.find(f".//{spelt}") is not None
+        return spelt if holds_settings and not is_wrapper else None
+    if named == "EventResponse" and element.find("Events/Event") is not None:
+        return named
+    return named if len(element.attrib) == 1 and _is_empty(element) else None
+
+
+def _check_response(response: Element, events: list[str]) -> None:
+    """Its events are read only from <Events><Event Name="..."/></Events>."""
+    # Only where the events are not found may a mere likeness, or a text, stand for them.
+    is_unlisted = response.find("Events/Event") is None
+    for element in response:
+        if element.tag == "Events":
+            for child in (child for child in element if child.tag != "Event"):
+                name = child.get("Name")
+                is_event = name in events or (name is not None and _misspelt(child.tag, ("Event",)))
+                if is_event or _refers_to_event(child, events if is_unlisted else ()):
+                    raise _no_element(child, element, "Event")
             continue
-        if not _belongs(element, inside):
-            valid = {"Events": ["Event"], "EventResponse": ["Events"]}.get(inside, list(_ELEMENTS))
-            nearest = _nearest(element.tag, valid, cutoff=0)
-            raise InvalidArgument(
-                f"there is no element <{element.tag}>{f' in <{inside}>' if inside else ''}; did you mean <{nearest}>?"
-            )
-        narrows = element.tag in ("Controller", "EventResponse") or (element.tag, inside) == ("Events", "EventResponse")
-        pending += [(child, element.tag if narrows else inside) for child in reversed(element)]
+        is_emptied = is_unlisted and not element.attrib and _is_empty(element) and _misspelt(element.tag, ("Events",))
+        if is_emptied or _refers_to_event(element, events if is_unlisted else ()):
+            raise _no_element(element, response, "Events")
 
 
-def _belongs(element: Element, inside: str) -> bool:
-    is_note = not (len(element) or element.attrib) and bool((element.text or "").strip())
-    is_misspelt = element.tag not in _ELEMENTS and _nearest(element.tag, _ELEMENTS, cutoff=0.7)
-    if is_note and not is_misspelt and element.tag not in _ELEMENTS:
-        return True
-    if inside == "Events":
-        return element.tag == "Event"
-    if inside == "EventResponse":
-        return element.tag == "Events" or (element.tag == "Event" and "ContextEnabled" in element.attrib)
-    if element.tag in _ELEMENTS:
-        return True
-    if len(element):
-        return not (is_misspelt and "Name" in element.attrib)
-    return not (inside or is_misspelt) or element.tag == "EventResponses"
+def _is_empty(element: Element) -> bool:
+    return not len(element) and not (element.text or "").strip()
 
 
-def _nearest(tag: str, valid: Collection[str], cutoff: float) -> str | None:
-    by_lower_case = {each.lower(): each for each in valid}
-    return next(map(by_lower_case.get, get_close_matches(tag.lower()[:100], by_lower_case, 1, cutoff)), None)
+def _refers_to_event(element: Element, events: Collection[str]) -> bool:
+    return any(
+        _context_enabled(each) is None if each.tag == "Event" else _lists_events(each.get("Name", each.text), events)
+        for each in element.iter()
+    )
+
+
+def _lists_events(text: str | None, events: Collection[str]) -> bool:
+    words = re.findall(r"[^\s,;]+", text or "")
+    return bool(words) and all(word in events for word in words)
+
+
+@lru_cache(maxsize=256)
+def _misspelt(tag: str, valid: tuple[str, ...]) -> str | None:
+    """The valid tag that this is a slip for. One with a further word, such as <EventLog>, is none."""
+    alike = {each.lower(): each for each in valid if abs(len(each) - len(tag)) <= _MOST_LETTERS_SLIPPED}
+    nearest = get_close_matches(tag.lower(), alike, 1, cutoff=0.7) if alike and tag not in valid else []
+    return alike[nearest[0]] if nearest else None
+
+
+def _no_element(element: Element, parent: Element | None, meant: str) -> InvalidArgument:
+    place = "" if parent is None else f" in <{parent.tag}>"
+    return InvalidArgument(f"there is no element <{element.tag}>{place}; did you mean <{meant}>?")
 
 
 def _elements_for(root: Element, controller: str) -> Iterator[Element]:
@@ -148,15 +193,23 @@ def _elements_for(root: Element, controller: str) -> Iterator[Element]:
 
 
 def _context_enabled(event: Element) -> bool | None:
-    text = event.get("ContextEnabled")
-    if text is None:
+    """From the attribute, or from a child element, as serializers write it by default."""
+    texts = [child.text or "" for child in event.iterfind("ContextEnabled")]
+    if (text := event.get("ContextEnabled")) is not None:
+        texts.append(text)
+    if not texts:
         for attribute in event.attrib:
             if hint := checks.suggestion(attribute, ["ContextEnabled"]):
                 raise InvalidArgument(f"event {_name(event)!r} has the attribute {attribute!r}{hint}")
+        for child in event:
+            if meant := _misspelt(child.tag, ("ContextEnabled",)):
+                raise _no_element(child, event, meant)
         return None
-    if text.strip().lower() not in _TRUTH:
-        raise InvalidArgument(f"ContextEnabled of event {_name(event)!r} must be True or False, not {text!r}")
-    return _TRUTH[text.strip().lower()]
+    values = {_TRUTH.get(text.strip().lower()) for text in texts}
+    if None in values or len(values) > 1:
+        given = " and ".join(map(repr, texts[:5]))
+        raise InvalidArgument(f"ContextEnabled of event {_name(event)!r} must be True or False, not {given}")
+    return values.pop()
 
 
 def _name(element: Element) -> str:
