@@ -23,6 +23,11 @@ SETTLED = {
     "a comma in the sample time": "Name,v,Name,u\nSampleTime[ms],2,5,SampleTime[ms],2,5\n0,7,0,0\n2.5,9,2.5,0\n",
     "a remark left out between spaces": "t u v note\n0 1 7\n1 1 9 checked\n",
     "a summary below": "t,v\n0,7\n1,9\n\nStatistic,Value\nmean,8\n",
+    "a detail above numbers for names": "v,degC,\nNo,1,v\n1,0,7\n2,0,9\n",
+    "a detail above a count": "v,degC\nNo,v\n1,7\n2,9\n",
+    "a detail above an empty column": "v,degC\nDate,v,Alarm\n1,7,\n2,9,\n",
+    "group names above a date given once": ",Zone A,,Zone B\nday,at,v,u,w\n2024-01-05,10:00,7,1,2\n,10:01,9,1,\n",
+    "comments between spaces": "t v u\n0 7 1\n# a b\n#\n## run 2 of 3\n1 9 1\n",
     "numbers for names": "Gain,1,1\nv,1,2\n7,0,0\n9,0,0\n",
 }
 
@@ -40,6 +45,7 @@ REFUSED = {
     "two likely headers": ("a,v,b\nc,d,v\n0,7,1\n0,9,1\n", "header_line", 1),
     "details beside the data": (BESIDE, "columns", {"v": 5}),
     "details beside the first row": ("Channel,v,,0.0,7\nScale,2,,0.1,9\n", "columns", {"v": 5}),
+    "details with no gap": ("Channel,v,0.0,7\nScale,2,0.1,9\n,,0.2,9\n,,0.3,9\n", "columns", {"v": 4}),
     "named only in the details": ("Channel,v,\nindex,time,level\n0,0.5,7\n1,0.6,9\n", "columns", {"v": 3}),
     "named only in the data": ("t,tag,level\n0,v,7\n1,v,9\n", "columns", {"v": 3}),
     "no header": ("0,7\n1,9\n", "columns", ["t", "v"]),
@@ -47,13 +53,12 @@ REFUSED = {
     "unnamed first column": ("u,v\n1,0,7\n2,0,9\n", "columns", ["", "u", "v"]),
     "a comma in a name": ("t,flow, inner,v,u\n0,1,7,0\n1,1,9,0\n", "columns", {"v": 3}),
     "a comma in brackets": ("t,flow (l,min),v,u\n0,1,7,0\n1,1,9,0\n", "columns", {"v": 3}),
-    "a gap between spaces": ("t v u\n0 7 0\n1 9\n" + "2 9 0\n" * 9, "columns", {"v": 2}),
     "layers": (LAYERS, "data_pattern", ",,[^,]"),
     "tagged rows": ("M,t,v\nE,t,code\nM,0,7\nE,0,404\nM,1,9\n", "data_pattern", "M,"),
     "another table": ("t,v\n0,7\n1,9\n\nt,u\n0,5\n", "last_line", 4),
     "another table with no time": ("u,v\n0,7\n1,9\n\nw,x\n0,5\n", "last_line", 4),
     "numbers above the units": ("u,v\n1,2\nmA,mV\n0,7\n0,9\n", "data_line", 4),
-    "numbers below the captions": ("day,at,A\n,,v\n,,40001\n" + STAMPED, "data_line", 4),
+    "another table of counts": ("t,v\n10:00,7\n10:01,9\n\nstep,u\n1,5\n", "last_line", 4),
 }
 
 
@@ -102,6 +107,13 @@ def test_rates_are_compared_through_a_decimal_comma(rows):
     ("text", "readings", "warning"),
     [
         ("time,v\n,7\n1,9\n", [7, 9], "`data_line`"),
+        ("time,v\n,port3\ns,mV\n,7\n1,9\n2,9\n", [7, 9, 9], "line 4: this row has no time"),
+        ("day,at,A\n,,v\n,,5\n" + STAMPED, [5, 7, 9], "set `data_line` to 4 or 3"),
+        ("time,v\n,7\nPaused,door\n1,9\n2,9\n", [7, 9, 9], "line 2: this row has no time"),
+        ("t,v\n0,7\n\nPaused,door open\n1,9\n", [7, 9], "line 4: taking this row for a note; set `last_line` to 3"),
+        ("No,v\n1,7\n2,9\n3,9\nPeak,9\n", [7, 9, 9, 9], "'Peak' for data; set `last_line`"),
+        ("t v u\n0 7 0\n1 9\n" + "2 9 0\n" * 9, [7] + [9] * 10, "line 3: the row has only 2 cells"),
+        ("t v u note\n0 7 0 ok\n1 9 ok\n" + "2 9 0 ok\n" * 9, [7] + [9] * 10, "line 3: the row has only 3 cells"),
         ("t,u,v,w\n0,1,7\n1,1,9\n", [7, 9], "4 names but the rows have 3 cells"),
         ("t v u\n" + "0 7 1\n" * 9 + "1 9", [7] * 9 + [9], "line 11: the row has only 2 cells"),
         ("t,v\n0,idle\n1,busy\n", [None, None], "only text"),
@@ -121,12 +133,49 @@ def test_a_doubt_is_reported(column, caplog, text, readings, warning):
         ("0\t7.5\n1\t9\n", {"columns": {"v": 2}}),
         ("Pump test\nRate,10\nt,level\ns,mm\n0,7.5\n1,9\n", {}),
         ("7,5\n9,0\n", {"columns": ["v"], "decimal": ","}),
+        ("0,75E1\n0,9E1\n", {"columns": {"v": 1}, "decimal": ","}),
+        ("10:00:01|7,5\n10:00:02|9,0\n", {}),
+        ("No,level\n1,7.5\n2,9\n", {}),
+        ("# run 2\n0 7.5\n1 9\n", {}),
+        ("pump,9\npump,7.5\npump,9\n", {"data_line": 2}),
         ("5,5\n0,7.5\n1,9\n2,2\n", {"data_line": 2, "last_line": 3}),
         pytest.param("note\n" * 1200 + "0,7.5\n1,9\n", {"data_line": 1201}, id="far down"),
     ],
 )
-def test_columns_need_no_header(column, text, options):
+def test_columns_need_no_header(column, caplog, text, options):
     assert column(text, **{"columns": ["t", "v"], **options}) == [7.5, 9]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "readings", "warning"),
+    [
+        ("pump,ERR\npump,\npump,7\npump,9\n", [None, None, 7, 9], None),
+        ("start,5\n1,7\n2,9\n", [7, 9], "line 1: this row may be data or a title; starting on line 2"),
+        ("Interval,1\npump,7\npump,9\n", [1, 7, 9], "taking it for data. To be sure, set `data_line`"),
+        ("1,7\n2,9\nMax,9\n", [7, 9], "line 3: skipping the row that starts with 'Max'"),
+        ("pump,7\npump,9\n\nOperator,Smith\n", [7, 9, None], "'Operator' for data; set `last_line`"),
+        ("pump,7\npump,9\nMax,9\n", [7, 9, 9], "'Max' for data; set `last_line`"),
+    ],
+)
+def test_with_no_header_a_doubtful_first_or_last_row_is_reported(column, caplog, text, readings, warning):
+    assert column(text, numeric=["v"], columns={"v": 2}) == readings
+    assert warning in caplog.text if warning else not caplog.text
+
+
+def test_a_channel_that_ends_between_spaces(column):
+    text = "Name {} Name {}\nSampleTime {} SampleTime {}\n0 7 0 7\n1 9 2 9\n2 9\n"
+    assert column(text.format("v", "u", 1, 2), separator=" ") == [7, 9, 9]
+    with pytest.raises(InvalidArgument, match="line 5: the row has only 2 cells"):
+        column(text.format("v", "u", 2, 1), separator=" ")
+
+
+def test_a_pattern_judges_a_row_by_its_first_line(column):
+    assert column('t,v,note\n0,7,"a\nb"\nE,5,"door\n3 times"\n1,9,c\n', data_pattern=r"\d") == [7, 9]
+
+
+def test_a_number_among_the_names_above_missing_readings(column):
+    assert column(",1,v\nA,0,7\nB,0,\nC,0,9\n", numeric=["v"]) == [7, None, 9]
 
 
 def test_columns_rename_those_of_a_header(rows):
@@ -140,6 +189,7 @@ def test_columns_rename_those_of_a_header(rows):
         ("7,5\n9,0\n", {"columns": ["v"]}, "one number or two"),
         ("a,b\nc,d\n", {"columns": ["t", "v"]}, "`data_line`"),
         ("2,100\n0,7,1\n1,9,1\n", {"columns": {"v": 2}}, "data or a title"),
+        ("Interval,1\nid,level\nA,7\nB,9\n", {"columns": {"v": 2}}, "header on line 2; set `data_line`"),
         ("0,7,1\n", {"columns": ["t", "v"]}, "3 cells but the table has 2"),
         ("0,7\n", {"columns": ["t", "u"]}, "Add the signal to `columns`"),
         *[("t,v\n0,7\n", {"columns": bad}, "`columns`") for bad in ("v", [], [1], ["v", "V"], {"v": 0}, {"v": 3}, 5)],

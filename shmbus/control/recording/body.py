@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice, takewhile
+from itertools import islice, takewhile, tee
 
 from ...errors import InvalidArgument
 from .captions import Captions, starts_with_axis, starts_with_word, warn_skipped
@@ -13,10 +13,11 @@ from .names import fold, is_axis_name
 from .options import Options
 from .ragged import RaggedRows
 from .records import Record, split_body
-from .source import Source
+from .source import Source, quoted
 from .table import Table
 
 _TOTAL = re.compile(r"((grand|sub) ?)?totals?:?|(sum|summe|gesamt|average|mittelwert):?", re.IGNORECASE)
+_STATISTIC = re.compile(r"(min(imum)?|max(imum)?|mean|median|avg|std\.? ?(dev)?|count)[.:]?", re.IGNORECASE)
 _END_MARK = re.compile(r"EOF|```\w*|\*\*\*.*\*\*\*")
 _DIGITS = frozenset("0123456789")
 _ROWS_SAMPLED = 100
@@ -37,7 +38,6 @@ class Body:
         self._wanted = {fold(signal) for signal in signals}
         self._first_name = fold(header.cell(0))
         self._is_labview = self._first_name == "xvalue"
-        self.trusts_short_rows = options.columns is not None
 
         same_header = _signature(header)
 
@@ -50,6 +50,8 @@ class Body:
         self._starts_with_text = not self._has_axis and first_kinds[Kind.TEXT] > first_kinds[Kind.VALUE]
         values = first_kinds[Kind.VALUE] + first_kinds[Kind.TIME]
         self._starts_with_values = self._has_axis or values > 2 * first_kinds[Kind.TEXT]
+        self._axis_kind = Kind.TIME if first_kinds[Kind.TIME] > first_kinds[Kind.VALUE] else Kind.VALUE
+        self._has_values = any(row.has_data for row in block)
         self._labels = Counter(row.cell(0) for row in block)
 
         if (data_line := options.data_line) is None:
@@ -60,18 +62,21 @@ class Body:
             raise source.refusal(header.line, f"`data_line` is {data_line}; it must be below this header")
         self.first_line = data_line or [header, *self.captions][-1].last_line + 1
         captions = [row for row in self.captions if not (data_line and row.has_data and row.width == table.width)]
-        self._repeats = {_signature(row) for row in (*table.above, *captions) if not row.starts_with_data}
+        above = table.above
+        if not (table.has_header or self._has_axis):  # No header shows that the rows above the data are none.
+            labels = {row.cell(0) for row in block if row.has_data}
+            above = [row for row in above if not row.has_data and row.cell(0) not in labels]
+        self._repeats = {_signature(row) for row in (*above, *captions) if not row.starts_with_data}
         self._repeats.add(same_header)
         self._repeat_starts = {signature[0] for signature in self._repeats}
-        self._ragged = RaggedRows(source, table, self.first_line)
+        self.ragged = RaggedRows(source, table, self.first_line)
 
     def rows(self, lines: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
         """Each data row with its line number, with a cell for every column."""
-        table, width = self._table, len(self._header.cells)
+        width = len(self._header.cells)
         numbered_header = self._header.starts_with_data
-        rows = split_body(self._source, self._admitted(lines), table.separator, self.first_line, table.width)
         last_blank, heading = 0, None
-        for line, cells in rows:
+        for line, cells in self._admitted(lines):
             if not cells or cells[0][:1] not in _DIGITS or numbered_header:
                 row = Record(line, line, cells)
                 if row.is_blank:
@@ -80,37 +85,32 @@ class Body:
                 if self._is_repeat(row):
                     heading = None
                     continue
-                if heading is None and self._may_head_table(row, after_blank=last_blank == line - 1):
+                after_blank = last_blank == line - 1
+                if heading is None and self._may_head_table(row, after_blank=after_blank):
                     heading = row
                 if not self._is_data(row):
                     continue
-            if heading:
-                if Record(line, line, cells).width == heading.width and line != heading.line:
-                    raise self._other_table(heading)
-                heading = heading if line == heading.line else None
+                self._warn_if_unlike_data(row, after_blank=after_blank)
+            if heading and line != heading.line:
+                self._check_heading(heading, Record(line, line, cells))
+                heading = None
             if len(cells) < width:
-                if self._ragged.hides_gap(cells):
-                    self._check_short_row(line, cells, rows)
+                self.ragged.check_short(line, cells)
                 cells += [""] * (width - len(cells))
             elif len(cells) > width:
-                self._ragged.check_surplus(Record(line, line, cells))
+                self.ragged.check_surplus(Record(line, line, cells))
             yield line, cells
 
-    def _admitted(self, lines: Iterator[str]) -> Iterator[str]:
-        options = self._options
-        if options.last_line:
-            lines = islice(lines, options.last_line)
-        if options.data_pattern is not None:  # A blank line in its place keeps the lines' numbers.
-            lines = (line if options.admits(line) else "\n" for line in lines)
-        return lines
-
-    def _check_short_row(self, line: int, cells: list[str], rest: Iterator[tuple[int, list[str]]]) -> None:
-        problem = f"the row has only {len(cells)} cells, and spaces do not show which is missing"
-        # A last row is short because the file was cut.
-        if not self.trusts_short_rows and any(Record(at, at, later).has_data for at, later in rest):
-            advice = "export with another separator, or set `columns` to count cells from the left"
-            raise self._source.refusal(line, f"{problem}; {advice}")
-        self._source.warn_once("short row", line, f"{problem}; counting from the left")
+    def _admitted(self, lines: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
+        """The rows that the options let through. `data_pattern` judges each by its first line."""
+        options, table = self._options, self._table
+        lines = islice(lines, self.first_line - 1, options.last_line)
+        if options.data_pattern is None:
+            return split_body(self._source, lines, table.separator, self.first_line, table.width)
+        lines, copies = tee(lines)
+        texts = enumerate(copies, self.first_line)
+        rows = split_body(self._source, lines, table.separator, self.first_line, table.width)
+        return (row for row in rows if options.admits(next(text for line, text in texts if line == row[0])))
 
     def _is_repeat(self, row: Record) -> bool:
         if fold(row.cell(0)) not in self._repeat_starts or (row.starts_with_data and not self._header.starts_with_data):
@@ -124,6 +124,17 @@ class Body:
         if fold(row.cell(0)) == self._first_name:
             return not row.has_data and len(row.filled) > 1
         return not self._is_labview and (after_blank or is_axis_name(row.cell(0))) and row.is_like_names
+
+    def _check_heading(self, heading: Record, below: Record) -> None:
+        """It is only a note if it names no time, and this table's times and cells go on below it."""
+        if below.width != heading.width:
+            return
+        names_time = is_axis_name(heading.cell(0)) or fold(heading.cell(0)) == self._first_name
+        goes_on = self._has_axis and below.kind(0) is self._axis_kind and len(below.cells) >= self._table.width
+        if names_time or not goes_on:
+            raise self._other_table(heading)
+        advice = f"set `last_line` to {heading.line - 1} if another table starts here"
+        self._source.warn_once("note", heading.line, f"taking this row for a note; {advice}")
 
     def _other_table(self, header: Record) -> InvalidArgument:
         return self._source.refusal(
@@ -139,20 +150,37 @@ class Body:
             return True
         if self._table.width > 1 and not row.has_data and self._is_other_header(row):
             raise self._other_table(row)
+        if label.startswith("#") and self._is_comment(row):
+            return False
         if kind is not Kind.TEXT:
             return True
         if _END_MARK.fullmatch(label) and len(row.filled) == 1:
             return False
-        if label.startswith("#") and self._is_comment(row):
-            return False
         is_total = _TOTAL.fullmatch(label) and row.has_data and self._labels[label] <= 1
         if is_total or (self._has_axis and starts_with_word(row)):
+            is_unnamed = self._has_axis and self._axis_kind is Kind.VALUE and not self._first_name
+            advice = ". If it is, name the first column in `columns`" if is_unnamed else ""
             if not self._is_labview:  # It describes each segment in a block of such rows.
-                warn_skipped(self._source, row)
+                warn_skipped(self._source, row, advice)
             return False
         return True
 
+    def _warn_if_unlike_data(self, row: Record, *, after_blank: bool) -> None:
+        """With no times to go by, a note or a summary cannot be told from a row with a label of its own."""
+        if self._table.width == 1 or not starts_with_word(row) or self._labels[row.first] > 1:
+            return
+        is_note = after_blank and self._has_values and not row.has_data
+        if self._starts_with_values or is_note or _STATISTIC.fullmatch(row.first):
+            problem = f"taking the row that starts with {quoted(row.first)} for data"
+            self._source.warn_once("unlike", row.line, f"{problem}; set `last_line` or `data_pattern` if it is not")
+
     def _is_comment(self, row: Record) -> bool:
+        if kind_of(row.first) is not Kind.TEXT:  # Alone in its cell, the sign may also stand for a missing reading.
+            if row.cell(0) not in ("#", "##") or self._table.width == 1:
+                return False
+            if self._table.separator == " ":
+                return row.width != self._table.width or row.kind(1) is Kind.TEXT
+            return not row.has_data and row.kind(1) is not Kind.MARKER
         if self._starts_with_text:
             return len(row.cells) < self._table.width
         # Spreadsheets in other languages have errors of their own, such as #VALEUR!.

@@ -33,17 +33,16 @@ def starts_with_axis(table: Table, block: Sequence[Record]) -> bool:
         return counts[Kind.TIME] >= counts[Kind.TEXT]
     if name == "name":  # Outside a scope's export, such a column holds names, even if some are numbers.
         return fold(table.header.cell(2)) == name or any(fold(row.cell(0)).startswith("sampletime") for row in block)
-    return is_axis_name(name) and counts[Kind.VALUE] > counts[Kind.TEXT]
+    return (is_axis_name(name) or not (name or table.has_header)) and counts[Kind.VALUE] > counts[Kind.TEXT]
 
 
 def starts_with_word(row: Record) -> bool:
     return _is_word(row, 0)
 
 
-def warn_skipped(source: Source, row: Record) -> None:
-    source.warn_once(
-        "skipped", row.line, f"skipping the row that starts with {quoted(row.filled[0])}, and any like it: not data"
-    )
+def warn_skipped(source: Source, row: Record, advice: str = "") -> None:
+    problem = f"skipping the row that starts with {quoted(row.filled[0])}, and any like it: not data"
+    source.warn_once("skipped", row.line, problem + advice)
 
 
 def _is_word(row: Record, index: int) -> bool:
@@ -56,7 +55,6 @@ class Captions:
     def __init__(self, source: Source, table: Table, block: Sequence[Record], *, has_axis: bool) -> None:
         self._source = source
         self._header = table.header
-        self._is_second_header = bool(table.has_header and table.header.indent and table.above)
         self._block = block
         self._has_axis = has_axis
         stamped = list(dropwhile(lambda row: not is_datum(row.kind(0)), block))
@@ -68,7 +66,9 @@ class Captions:
         captions: list[Record] = []
         unstamped: list[Record] = []
         for row in self._block:
-            if self._is_caption(row):
+            # Below a row of numbers, a labelled row with no units is as likely a note among the data.
+            is_note = any(each.has_data for each in unstamped) and row.cell(0) and not any(map(is_unit, row.filled))
+            if not is_note and self._is_caption(row):
                 captions += [*unstamped, row]
                 unstamped = []
             elif self._lacks_stamp(row):
@@ -76,29 +76,30 @@ class Captions:
             else:
                 break
         if unstamped:
-            captions += self._captions_among(unstamped, len(captions))
+            captions += self._captions_among(unstamped, self._block[len(captions) + len(unstamped)])
         self._refuse_late_units(captions)
         return captions
 
     def _lacks_stamp(self, row: Record) -> bool:
         return self._is_stamped and not row.cell(0)
 
-    def _captions_among(self, unstamped: list[Record], captions_above: int) -> list[Record]:
+    def _captions_among(self, unstamped: list[Record], following: Record) -> list[Record]:
         """Rows with no time, straight above the data, may hold ranges or channel numbers as well as readings."""
         stamps = [int(cell) for row in self._data if (cell := row.cell(0)).isdecimal() and len(cell) < 20]
         counts_up = len(stamps) > 1 and all(later == earlier + 1 for earlier, later in pairwise(stamps))
         if not (self._has_axis or counts_up):
             return []
         first = unstamped[0]
-        after_gap = self._data[0].line > unstamped[-1].last_line + 1
+        after_gap = following is self._data[0] and following.line > unstamped[-1].last_line + 1
         if after_gap and any(row.line == self._data[0].last_line + 1 for row in self._data[1:2]):
             warn_skipped(self._source, first)
             return unstamped
-        problem = "this row has no time, so it may describe the columns or be data"
-        advice = f"set `data_line` to {self._data[0].line} or {first.line}"
-        if captions_above > 1 or self._is_second_header:
-            raise self._source.refusal(first.line, f"{problem}; {advice}")
-        self._source.warn_once("caption", first.line, f"{problem}; taking it for data. To be sure, {advice}")
+        self._source.warn_once(
+            "caption",
+            first.line,
+            "this row has no time, so it may describe the columns or be data; taking it for data. "
+            f"To be sure, set `data_line` to {self._data[0].line} or {first.line}",
+        )
         return []
 
     def _refuse_late_units(self, captions: Sequence[Record]) -> None:

@@ -47,13 +47,18 @@ def _is_in_data(table: Table, index: int, *, is_numeric: bool) -> bool:
         return sum(row.kind(column) in kinds for row in rows) >= _SOLID * len(rows)
 
     def names_values(column: int) -> bool:
-        return header.kind(column) is Kind.TEXT and is_solid(column, Kind.VALUE, Kind.TIME, Kind.MARKER)
+        kinds = Counter(row.kind(column) for row in rows)
+        readings = kinds[Kind.VALUE] + kinds[Kind.TIME] + kinds[Kind.MARKER]
+        holds_readings = readings > kinds[Kind.BLANK] and readings + kinds[Kind.BLANK] >= _SOLID * len(rows)
+        return header.kind(column) is Kind.TEXT and holds_readings
 
     columns = range(min(header.width, _COLUMNS_COMPARED))
     numbers = [column for column in columns if is_datum(header.kind(column)) and fold(header.cell(column)) != "no"]
     if not any(is_datum(rows[0].kind(column)) for column in numbers) or names_values(0):
         return False
     before = table.above[-1] if table.above and table.above[-1].last_line + 1 == header.line else None
+    if before and before.kind(index) is Kind.TEXT and names_values(index):
+        before = None  # It is a detail, with a word where the data has numbers.
     if before and before.width == header.width and all(is_datum(before.kind(column)) for column in numbers):
         return True
     # An empty column sets a block of details apart from the data beside it.
@@ -83,6 +88,9 @@ def _fuller_header(table: Table) -> Record | None:
 def refuse_layers(source: Source, table: Table, first_line: int) -> None:
     """Some files mix rows of several kinds, each with its own header, and tell them apart by how they start."""
     rows = [row for row in table.below if row.line >= first_line and row.has_data]
+    # A few rows with no time, above all the others, are captions or first readings.
+    leading = next((at for at, row in enumerate(rows) if not row.indent), 0)
+    rows = rows[leading:] if 2 * leading < len(rows) else rows
     near = [*table.above[-_MOST_LAYERS:], *[table.header] * table.has_header, *table.below[:_MOST_LAYERS]]
     headers = [row for row in near if row is table.header or (row.is_like_names and row.line < first_line)]
     if len(headers) < 2:
@@ -98,17 +106,14 @@ def refuse_layers(source: Source, table: Table, first_line: int) -> None:
     own = table.header if table.has_header else max(layers.values(), key=lambda row: row.line, default=None)
     if own is None or start(own) not in starts:
         return
-    named = own.width - is_remark_name(own.cell(own.width - 1))
+    named = (own.width, own.width - is_remark_name(own.cell(own.width - 1)))
     for key, other in layers.items():
-        # Under a row of group names, a reading with no time is indented too, but it is as wide as the rest.
-        has_own_shape = key[1] or other.indent < own.indent or (other.width != named and widths[key, other.width])
+        names_groups = other.line < own.line and other.indent > own.indent
+        # Under a row of captions, a reading with no time is indented too, but it is as wide as the rest.
         overflows = any(each == key and width > own.width for each, width in widths)
-        if (
-            key != start(own)
-            and (has_own_shape or (overflows and other.width != named))
-            and other.width > own.indent
-            and not other.has_data
-        ):
+        has_own_width = other.width not in named and (overflows or (widths[key, other.width] and not names_groups))
+        has_own_shape = key[1] or other.indent < own.indent or has_own_width
+        if key != start(own) and has_own_shape and other.width > own.indent and not other.has_data:
             stranger = next(row for row in rows if start(row) == key)
             raise source.refusal(
                 stranger.line,

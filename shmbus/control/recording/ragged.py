@@ -1,6 +1,6 @@
 """Rows with more or fewer cells than the header, in which the cells may have moved."""
 
-from .cells import Kind, proven_mark, trim
+from .cells import Kind, kind_of, proven_mark, trim
 from .names import is_remark_name
 from .records import Record
 from .source import Source
@@ -15,6 +15,7 @@ class RaggedRows:
         self._rows = [row for row in table.below if row.line >= first_line][:ROWS_COMPARED]
         self._first_row = self._rows[0] if self._rows else table.header
         self._always_filled = self._count_always_filled() if table.separator == " " else 0
+        self.short_rows_move = False  # whether the channels' rates show that a short row has moved a signal
 
     def check_surplus(self, row: Record) -> None:
         """Cells beyond the header may mean that every cell has moved, so only a trailing remark is let through."""
@@ -42,9 +43,22 @@ class RaggedRows:
             f"or set {options}",
         )
 
-    def hides_gap(self, cells: list[str]) -> bool:
+    def check_short(self, line: int, cells: list[str]) -> None:
         """Spaces cannot show an empty cell, so in a short row nothing says which is missing."""
-        return 1 < len(cells) < self._always_filled
+        last = len(cells) - 1
+        if not 0 < last < self._always_filled:
+            return
+        # Only the remark is left out, unless it has moved into a column of numbers.
+        if last + 1 == self._always_filled and (
+            kind_of(cells[last]) is not Kind.TEXT or self._first_row.kind(last) is Kind.TEXT
+        ):
+            return
+        problem = f"the row has only {len(cells)} cells, and spaces do not show which is missing"
+        if self.short_rows_move:
+            advice = "export with another separator, or set `columns` to count cells from the left"
+            raise self._source.refusal(line, f"{problem}; {advice}")
+        advice = "export with another separator if it is not the last"
+        self._source.warn_once("short row", line, f"{problem}; counting from the left, but {advice}")
 
     def _count_always_filled(self) -> int:
         """The columns up to the remarks at the end, which a row may well go without."""

@@ -49,10 +49,15 @@ class Rates:
         tolerance = _DECLARED_STEP_TOLERANCE if are_declared else _MEASURED_STEP_TOLERANCE
         return mine is None or theirs is None or math.isclose(mine, theirs, rel_tol=tolerance)
 
-    def has_slowest_last(self) -> bool:
-        """Whether channels end from the right, so that a short row has lost only its last cells."""
-        steps = [step for clock in self._clocks if (step := self.step(clock + 1))]
-        return len(steps) == len(self._clocks) and len(set(steps)) > 1 and steps == sorted(steps)
+    def may_move(self, index: int) -> bool:
+        """Whether a channel up to this column ends before one to its right, whose cells would take its place."""
+        steps = {clock: step for clock in self._clocks if (step := self.step(clock + 1))}
+        fastest = math.inf
+        for clock in reversed(steps):
+            if clock <= index and steps[clock] > fastest * (1 + _MEASURED_STEP_TOLERANCE):
+                return True
+            fastest = min(fastest, steps[clock])
+        return False
 
 
 def _declared_steps(table: Table, clocks: Sequence[int], captions: Sequence[Record]) -> dict[int, float]:

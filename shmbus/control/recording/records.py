@@ -4,7 +4,6 @@ import csv
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from .cells import Kind, is_datum, is_mostly_units, kind_of, trim
@@ -109,8 +108,8 @@ def split_head(head: Head, separator: str) -> list[Record]:
 def split_body(
     source: Source, lines: Iterator[str], separator: str, first_line: int, width: int
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row with its line number, from `first_line` on."""
-    reader = _reader(islice(lines, first_line - 1, None), separator)
+    """Each row with its line number. The lines start at `first_line`."""
+    reader = _reader(lines, separator)
     line = first_line
     try:
         for cells in reader:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from .cells import is_mostly_units, is_unit
 from .names import fold, is_axis_name, is_remark_name, readable, spellings
 from .records import Record
-from .table import usual_width
+from .table import ROWS_COMPARED, usual_width
 
 _MOST_RIVALS = 20
 
@@ -14,10 +14,10 @@ def choose(records: Sequence[Record], candidates: Sequence[int], signals: Sequen
     """The header among the rows that name every signal; or several, if the evidence is divided."""
     chosen = candidates[0]
     for at in candidates[1:]:
-        if _supersedes(records[at], records[chosen]):
+        if _supersedes(records[at], records[chosen], records[at + 1 : at + 1 + ROWS_COMPARED]):
             chosen = at
     # Export details may name the signals too, but rows with values stand between those and the header.
-    words = [not row.has_data for row in records[: candidates[-1] + 1]]
+    words = [not _has_values(row) for row in records[: candidates[-1] + 1]]
     rivals = [at for at in candidates if all(words[min(at, chosen) : max(at, chosen) + 1])]
     places = {at: _places(records[at], signals) for at in rivals} if len(rivals) > 1 else {}
     if len(set(places.values())) < 2:
@@ -31,7 +31,8 @@ def choose(records: Sequence[Record], candidates: Sequence[int], signals: Sequen
 
     width = usual_width(records[rivals[-1] + 1 :])
     rivals = [at for at in rivals if not any(_lists(records[at], records[later]) for later in rivals if later > at)]
-    rivals = [at for at in rivals if _fits(records[at], width)] or rivals
+    # The last columns may be empty, so the longest row is not too wide if it also stands nearest the data.
+    rivals = [at for at in rivals if _fits(records[at], width) or at == chosen == rivals[-1]] or rivals
     evidence = {at: _evidence(records[at], signals, width) for at in rivals}
     best = [at for at in rivals if not any(_outweighs(other, evidence[at]) for other in evidence.values())]
     earlier, last = records[best[0]], records[best[-1]]
@@ -39,11 +40,18 @@ def choose(records: Sequence[Record], candidates: Sequence[int], signals: Sequen
     return best[-1:] if is_set_apart or len({places[at] for at in best}) == 1 else best
 
 
-def _supersedes(later: Record, earlier: Record) -> bool:
-    if later.has_data != earlier.has_data:
-        return earlier.has_data
+def _has_values(row: Record) -> bool:
+    """In front of names, "No" is short for number, and no truth value."""
+    return Record(0, 0, row.cells[1:]).has_data if fold(row.cell(0)) == "no" else row.has_data
+
+
+def _supersedes(later: Record, earlier: Record, below: Sequence[Record]) -> bool:
+    if _has_values(later) != _has_values(earlier):
+        # Some names are numbers. Such a header still beats a detail that is too narrow for the data.
+        is_header = not later.first[0].isdigit() and earlier.width < usual_width(below) <= later.width
+        return _has_values(earlier) or is_header
     repeated = set(map(fold, later.filled)) == set(map(fold, earlier.filled))
-    return not repeated and not later.has_data and len(later.filled) >= len(earlier.filled)
+    return not repeated and not _has_values(later) and len(later.filled) >= len(earlier.filled)
 
 
 def _lists(row: Record, header: Record) -> bool:

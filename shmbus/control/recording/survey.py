@@ -65,9 +65,10 @@ class Survey:
             refuse_layers(source, table, body.first_line)
         if table.has_header:
             check_spare_names(source, table, body.captions, by_header, all_columns=all_columns)
-        if table.separator == " ":
+        if table.separator == " " and options.columns is None:
             first_rows = [row for row in table.below if row.line >= body.first_line and len(row.cells) == table.width]
-            body.trusts_short_rows |= Rates(table, columns.clocks, body.captions, first_rows).has_slowest_last()
+            last = table.width if all_columns else max(columns.signals.values(), default=0)
+            body.ragged.short_rows_move = Rates(table, columns.clocks, body.captions, first_rows).may_move(last)
 
         with closing(source.lines()) as lines:
             sample = [Record(line, line, cells) for line, cells in islice(body.rows(lines), SAMPLE_ROWS)]
