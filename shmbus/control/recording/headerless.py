@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from statistics import mean, median
 
 from .cells import Kind, kind_of, number
 from .first_row import from_first_data
@@ -69,6 +70,11 @@ def _separator(source: Source, head: Head, separators: Sequence[str], options: O
 
 
 def _share_of_words(rows: Sequence[Record]) -> float:
-    """A wrong separator leaves cells that are neither numbers nor times."""
-    kinds = [kind_of(cell) for row in rows for cell in row.cells[:_CELLS_COMPARED]]
-    return kinds.count(Kind.TEXT) / len(kinds)
+    """In the usual row. A wrong separator leaves cells that are neither numbers nor times."""
+    return median(mean(map(_is_word, row.cells[:_CELLS_COMPARED])) for row in rows)
+
+
+def _is_word(cell: str) -> bool:
+    kind = kind_of(cell)
+    # A time is known by its start, so further cells may cling to it. Only a fraction of a second belongs there.
+    return kind is Kind.TEXT or (kind is Kind.TIME and "," in cell and not cell.partition(",")[2].isdecimal())
