@@ -224,7 +224,7 @@ def brisk(monkeypatch):
     for setting, seconds in (
         ("post.QUIET_SECONDS", 0.05),
         ("courier.TRIAL_PAUSE", 0.01),
-        ("direction._LONGEST_PAUSE", 0.05),
+        ("direction._LONGEST_PAUSE", 0.01),
     ):
         monkeypatch.setattr(f"shmbus.links.bridge.{setting}", seconds)
 
@@ -234,7 +234,8 @@ def link(bus, far, server, make_cable, monkeypatch):
     """Starts a bridge in a thread. Calling the result stops it, and gives its counts. Cables outlast it."""
     stops = []
     for direction in "incoming", "outgoing":  # so that they notice sooner that they are to stop
-        monkeypatch.setattr(f"shmbus.links.bridge.{direction}.SLICE", 0.02)
+        monkeypatch.setattr(f"shmbus.links.bridge.{direction}.SLICE", 0.005)
+    monkeypatch.setattr("shmbus.links.bridge.running._READY_SLICE", 0.001)
 
     def start_bridge(on, name="bridge", url=server.url, wait=True, **settings):
         table, ready, stopping = BridgeTable(url, **settings), threading.Event(), threading.Event()

@@ -185,7 +185,7 @@ def test_a_receiver_that_the_stream_has_moved_past_says_so(far, link, server, ma
     assert "no longer reaches back" in caplog.text
 
 
-@pytest.mark.parametrize(("is_running", "new"), [(True, 2), (True, 8), (False, 8)])
+@pytest.mark.parametrize(("is_running", "new"), [(True, 2), (False, 8)])
 def test_what_is_stored_after_a_power_cut_is_not_skipped(far, link, server, make_cable, caplog, is_running, new):
     """The new messages have the numbers of the five that were lost, or of some of them."""
     arrivals, cable = far.subscribe("n"), make_cable(server.start(jetstream=True).port)

@@ -148,7 +148,7 @@ def test_a_leaf_node_that_passes_on_no_reports_holds_up_nothing(bus, far, link, 
 
 
 def test_a_message_that_breaks_the_link_to_a_hub_is_lost_alone(bus, far, link, make_leaf, monkeypatch):
-    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 0.5)
+    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 0.25)
     leaf = make_leaf(hub={"max_payload": 10_000})
     arrivals = far.subscribe("n")
     link(far, incoming=("n",), jetstream=True, connect_timeout=PATIENCE)
@@ -172,7 +172,7 @@ def test_a_message_for_which_the_server_hangs_up_is_lost_alone(bus, far, link, s
 
 def test_a_message_too_large_for_the_receivers_leaf_node_is_lost_alone(bus, far, link, make_leaf, monkeypatch):
     monkeypatch.setattr("shmbus.links.bridge.cursor.HEARTBEAT_SECONDS", 0.1)
-    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 0.5)
+    monkeypatch.setattr("shmbus.links.bridge.patience.SECONDS", 0.25)
     leaf = make_leaf(max_payload=10_000)
     arrivals = far.subscribe("n")
     stop = link(far, url=leaf.url, incoming=("n",), **THROUGH_LEAF)

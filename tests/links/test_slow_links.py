@@ -10,7 +10,7 @@ from support import PATIENCE, take
 
 pytestmark = pytest.mark.crashes
 
-RATE, LARGE = 400_000, bytes(200_000)  # half a second
+RATE, LARGE = 400_000, bytes(160_000)  # 0.4 seconds, where a receiver bears 0.3 of silence
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,7 @@ def impatient(monkeypatch, brisk):
 @pytest.mark.parametrize("jetstream", [False, True])
 def test_a_sender_gives_nothing_up(bus, link, server, make_cable, monkeypatch, jetstream):
     monkeypatch.setattr("shmbus.links.bridge.courier._WINDOW", 0)  # so that the last goes once the first is settled
-    cable = make_cable(server.start(jetstream).port, RATE)
+    cable = make_cable(server.start(jetstream).port, 1.6 * RATE)
     stop = link(bus, url=cable.url, outgoing=("n.*",), jetstream=jetstream)
 
     async def await_the_last(client):

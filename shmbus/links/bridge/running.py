@@ -25,6 +25,7 @@ from .incoming import Incoming
 from .outgoing import Outgoing
 from .succession import name_taken
 
+_READY_SLICE = 0.01
 _RECEIVER = "Bridge"  # the kind of the object that holds a receiver's name
 
 
@@ -119,7 +120,7 @@ def _run_together(
 
     threads = [start_thread(f"shmbus bridge {each.label}", partial(work, each)) for each in directions]
     try:
-        while starting and not stopping.is_set() and not ending.wait(0.01):
+        while starting and not stopping.is_set() and not ending.wait(_READY_SLICE):
             pass
         if not starting:
             ready()
