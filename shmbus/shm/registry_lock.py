@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 
 from ..native import _core
 from .locks import LockFile
@@ -10,6 +11,7 @@ PID_BITS = 24
 
 _STEP = 1 << 32
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05  # a holder that dies wakes nobody
+_PATIENCE_WITH_THE_STARVED = 10.0
 
 
 class RegistryLock:
@@ -65,12 +67,26 @@ class LockWait:
             signs, now = self._signs_of_life(), time.monotonic()
             if signs != self._seen:
                 self._seen, self._seen_at = signs, now
-            if (left := min(self._seen_at + self._patience, self._deadline) - now) <= 0:
+            give_up_at = self._seen_at + self._patience
+            is_overtime = self._patience and give_up_at <= now < give_up_at + _PATIENCE_WITH_THE_STARVED
+            if is_overtime and self._is_only_starved():
+                give_up_at = now + _LONGEST_PAUSE
+            if (left := min(give_up_at, self._deadline) - now) <= 0:
                 return False
             if not _core.is_locked(self._file, 0):
                 return True
             self._header.sleep_on(_core.ACTIVITY_AT, signs[0], min(left, self._pause))
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+    def _is_only_starved(self) -> bool:
+        """Whether the holder would go on if it got a processor, or just has."""
+        pid = self._header.load(_core.HOLDER_AT) % (1 << PID_BITS)
+        with suppress(OSError):
+            for thread in os.listdir(f"/proc/{pid}/task"):
+                with open(f"/proc/{pid}/task/{thread}/stat", "rb") as status:
+                    if status.read().rpartition(b") ")[2][:1] in (b"R", b"D"):
+                        return pid != os.getpid()
+        return self._signs_of_life() != self._seen
 
     def _signs_of_life(self) -> tuple[int, ...]:
         return tuple(map(self._header.load, (_core.ACTIVITY_AT, _core.LAST_ID_AT, _core.LOG_EXTENT_AT)))

@@ -1,6 +1,7 @@
 """Nothing waits that is promised not to, and what does wait keeps its deadline."""
 
 import asyncio
+import mmap
 import os
 import sys
 import threading
@@ -131,6 +132,33 @@ def test_a_wait_for_the_lock_lasts_as_long_as_its_holder_makes_progress(name, bu
             waiter.result(2.5)
         assert not waiter.done()
         holder.send()
+        assert waiter.result() == "got it"
+    holder.result()
+
+
+def test_a_holder_of_the_lock_that_only_lacks_a_processor_is_waited_for_and_a_stopped_one_is_not(name, bus, spawn):
+    def hold(parent):
+        def spin():
+            parent.send()
+            while not word[0]:
+                pass
+
+        with shmbus.Bus(name) as own:
+            own._participant.set_up(spin)
+
+    word = mmap.mmap(-1, 1)
+    holder = spawn(hold)
+    holder.receive()
+    holder.stop()
+    with pytest.raises(shmbus.Timeout):
+        bus._participant.set_up(tuple, patience=0.01)
+    holder.resume()
+    with ThreadPoolExecutor() as pool:
+        waiter = pool.submit(bus._participant.set_up, lambda: "got it", patience=0.1)
+        with pytest.raises(TimeoutError):
+            waiter.result(0.4)
+        assert not waiter.done()
+        word[0] = 1
         assert waiter.result() == "got it"
     holder.result()
 
