@@ -186,7 +186,7 @@ def test_through_a_dispatcher_even_block_does_not_make_the_publisher_wait(name, 
 
 def test_a_batch_of_large_copies_is_bounded(bus):
     subscription = bus.subscribe("cam")
-    bus.publisher("cam", pool=3).publish_many([bytes(10 << 20)] * 3)
+    bus.publisher("cam", pool=3).publish_many([bytes(40 << 20)] * 3)
     assert [len(subscription.receive_many(timeout=0)) for _ in range(2)] == [2, 1]
 
 
