@@ -1,15 +1,19 @@
 """Calling a user's handler: what it raises is logged and counted, and what it returns is awaited if it can be."""
 
+import math
 import threading
-from collections.abc import Awaitable, Callable
+import time
+from collections.abc import Awaitable, Callable, MutableSequence
+from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
 from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any
 
-from ..errors import LimitReached
 from ..runtime import log
-from ..shm import files
+from ..runtime.turns import Turn
+from ..runtime.waits import waiting_for
+from .own_loop import GRACE, run_on_own_loop
 from .relay import Leg, Relay
 from .takers import Call, running_loop
 
@@ -17,28 +21,33 @@ if TYPE_CHECKING:
     import asyncio
 
 _POLL = 0.05
-_DESCRIPTORS_OF_A_LOOP = 3
 _CO_COROUTINE = 0x80
 
-
-class NeverBegan(LimitReached):
-    """An async handler could not be given an event loop."""
+# Its first item is an argument for a handler, and is taken out at the very moment when that begins. So after an
+# interrupt or a shortage, the call is still owed if, and only if, the item is still there.
+Owed = MutableSequence[Any]
 
 
 class Handler:
     def __init__(self, function: Callable[[Any], object], label: str) -> None:
         self.function, self.label = function, label
         self.errors = 0
-        self.loop: asyncio.AbstractEventLoop | None = running_loop()
-        self._is_async = _is_async_def(function)
+        self.is_async = _is_async_def(function)
+        self._registered_from: asyncio.AbstractEventLoop | None = running_loop()
 
-    def runs_on(self, loop: "asyncio.AbstractEventLoop | None") -> bool:
-        """Whether calling it runs none of its code, and that belongs on this loop; with None, on any that is made."""
-        return self._is_async and (self.loop is loop or not (loop or (self.loop and self.loop.is_running())))
+    def loop(self, started_from: "asyncio.AbstractEventLoop | None") -> "asyncio.AbstractEventLoop | None":
+        """The one that it belongs on, or None for any that is made."""
+        if (loop := self._registered_from) and loop.is_running():
+            return loop
+        return started_from if started_from and started_from.is_running() else None
 
     def count_error(self) -> None:
         self.errors += 1
         log.exception("the handler for %r raised", self.label)
+
+
+class Forwarder(Handler):
+    """One of the library's, which calls users' functions. After any error it gets the same occurrence again."""
 
 
 def _is_async_def(function: object) -> bool:
@@ -54,17 +63,14 @@ class _Awaiting:
 
     def __init__(self, leg: Leg, result: Awaitable[object], call: Call | None, relay: Relay | None) -> None:
         self.leg, self.unbegun, self._call, self.relay = leg, [result], call, relay
+        self._has_begun = False
 
-    def run_on_own_loop(self) -> None:
-        try:
-            files.check_descriptors(_DESCRIPTORS_OF_A_LOOP)
-        except LimitReached as error:
-            for coroutine in self.unbegun:
-                getattr(coroutine, "close", tuple)()
-            raise NeverBegan(str(error)) from None
-        import asyncio
-
-        asyncio.run(self.finish())
+    def withdraw(self) -> bool:
+        """True if it has not begun, and now never will."""
+        with suppress(IndexError):
+            getattr(self.unbegun.pop(), "close", tuple)()
+            return True
+        return not (self._has_begun or self.leg.loop)
 
     async def finish(self) -> None:
         """Whichever loop comes to it first takes it."""
@@ -80,6 +86,7 @@ class _Awaiting:
             self._call.tasks.append(leg.task)
         leg.note_references()
         try:
+            self._has_begun = True
             await result
         except BaseException as error:
             if not leg.outlasts(error):
@@ -92,36 +99,37 @@ class _Awaiting:
 
 
 class Caller:
-    """One bus's. `is_stopping` says when to give up waiting for a handler on another thread's loop."""
+    """One bus's. `turn` is that of running its handlers, and `is_stopping` says whether they are to stop."""
 
-    def __init__(self, is_stopping: Callable[[], bool]) -> None:
+    def __init__(self, turn: Turn, is_stopping: Callable[[], bool]) -> None:
         self.background: threading.Thread | None = None
-        self.awaited_loops: dict[int, asyncio.AbstractEventLoop] = {}  # by the thread that waits for each
-        self._is_stopping = is_stopping
+        self.started_from: asyncio.AbstractEventLoop | None = None
+        self.stopped_from: asyncio.AbstractEventLoop | None = None
+        self.awaited: dict[int | None, Leg] = {}  # on other threads' loops, by the thread that waits for each
+        self._turn, self._is_stopping = turn, is_stopping
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def call(
-        self,
-        handler: Handler,
-        argument: Any,
-        relay: Relay | None = None,
-        may_retry: bool = False,
-        call: Call | None = None,
-    ) -> Any:
+    def call(self, handler: Handler, owed: Owed, relay: Relay | None = None, call: Call | None = None) -> Any:
         """Returns a future if the handler goes on after this call, and else None. `call` is for a durable one."""
+        argument, result, awaiting = owed[0], None, None
         try:
-            result: Any = handler.function(argument)
-            if result is not None and hasattr(result, "__await__"):
-                awaiting = _Awaiting(Leg(handler, threading.current_thread() is self.background), result, call, relay)
-                try:
-                    return self._await(awaiting)
-                finally:
-                    handler, awaiting.leg.is_left = awaiting.leg.handler, True
+            del owed[0]
+            result = handler.function(argument)
+            if result is None or not hasattr(result, "__await__"):
+                return None
+            is_in_background = threading.current_thread() is self.background
+            leg = Leg(handler, is_in_background, self.started_from if self._turn.is_mine else None)
+            awaiting = _Awaiting(leg, result, call, relay)
+            try:
+                return self._await(awaiting)
+            finally:
+                handler, leg.is_left = leg.handler, True
         except BaseException as error:
+            if awaiting.withdraw() if awaiting else handler.is_async and result is not None:
+                owed.insert(0, argument)
+                raise
             # In the program's own threads, SystemExit and KeyboardInterrupt mean what they always do.
             if isinstance(error, SystemExit | KeyboardInterrupt) and threading.current_thread() is not self.background:
-                raise
-            if may_retry and isinstance(error, NeverBegan):
                 raise
             handler.count_error()
         return None
@@ -134,13 +142,13 @@ class Caller:
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
             return task
-        if (loop := awaiting.leg.handler.loop) and loop.is_running():
+        if loop := awaiting.leg.handler.loop(awaiting.leg.started_from):
             awaiting.leg.loop = loop
             future = self._await_on(loop, awaiting)
             if not awaiting.unbegun or (not future.done() and loop.is_running()):
                 return future
         awaiting.leg.loop = None
-        awaiting.run_on_own_loop()  # if it had a loop, that has ended without beginning it
+        run_on_own_loop(awaiting.finish())  # if it had a loop, that has ended without beginning it
         return None
 
     def _await_on(self, loop: "asyncio.AbstractEventLoop", awaiting: _Awaiting) -> Any:
@@ -153,11 +161,20 @@ class Caller:
         except RuntimeError:  # it has just closed
             work.close()
             future = Future()
-        try:
-            self.awaited_loops[threading.get_ident()] = loop
-            # A stop may come from the loop's own thread, which then waits for this one.
-            while not future.done() and loop.is_running() and not self._is_stopping():
+
+        def wait_for_it() -> None:
+            give_up_at = math.inf
+            while not future.done() and loop.is_running() and time.monotonic() < give_up_at:
                 wait([future], _POLL)
+                if self._is_stopping():  # if by the loop's own thread, that now waits for this one
+                    give_up_at = 0 if self.stopped_from is loop else min(give_up_at, time.monotonic() + GRACE)
+
+        def loops_thread() -> list[int | None]:
+            return [] if self._is_stopping() else [getattr(loop, "_thread_id", None)]
+
+        try:
+            self.awaited[threading.get_ident()] = awaiting.leg
+            waiting_for(loops_thread, wait_for_it, can_give_way=False)
         finally:
-            self.awaited_loops.pop(threading.get_ident(), None)
+            self.awaited.pop(threading.get_ident(), None)
         return future

@@ -73,6 +73,10 @@ class Address:
             self._next_check = time.monotonic() + SLICE
             self._fail_unserved()
 
+    def collect_waiting(self) -> None:
+        while self._take_and_deliver(0):
+            pass
+
     def _take_and_deliver(self, timeout: float) -> bool:
         """False if nothing came."""
         if None in self._taken:
@@ -106,8 +110,8 @@ class Address:
         servers = {call.server.id: call.server.owner for call in calls}
         listed = registry.catch_up().entries
         gone = {server for server, owner in servers.items() if server not in listed or not registry.alive(owner)}
-        while gone and self._take_and_deliver(0):  # it may have replied just before it went
-            pass
+        if gone:  # it may have replied just before it went
+            self.collect_waiting()
         self._participant.check_open()  # a closed registry knows nothing of who lives
         for call in calls:
             if call.server.id in gone:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import deque
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
@@ -10,31 +11,32 @@ from ..errors import Closed, Damaged, Duplicate
 from ..native import _core
 from ..runtime import log, threads
 from ..runtime.guard import guarded, outside_guard
-from ..runtime.turns import Turn, is_inside_ordered_work
-from .calling import Caller, Handler, NeverBegan
+from ..runtime.turns import Turn
+from ..runtime.waits import has_to_give_way, waiting_for
+from .calling import Caller, Forwarder, Handler
 from .inbox import Inbox
 from .member import Member
+from .own_loop import GRACE
 from .participant import Participant
 from .parts import TendedPart
 from .relay import Relay
-from .takers import Call, running_loop
+from .takers import Call, current_task, running_loop
 
 _STOP_POLL = 0.05
-_CLOSING_GRACE = 1.0
 
 
 class Handlers(TendedPart):
     """All of one bus's registrations share an inbox, whose merge puts them in order. Made under the guard."""
 
     def __init__(self, participant: Participant) -> None:
-        self.caller = Caller(lambda: self.stop_asked)
+        self._turn = Turn()
+        self.caller = Caller(self._turn, lambda: self.stop_asked)
         self.stop_asked = False
         self._participant = participant
         self._inbox = Inbox(participant)
         self._inbox.taker = Call(self._inbox)
         self._inbox.start()
         self._on_overrun: tuple[Handler, ...] = ()
-        self._turn = Turn()
         self._was_stopped = False
         self._relay = Relay(self._inbox, lambda: self.stop_asked)
         self._stops = 0
@@ -78,12 +80,19 @@ class Handlers(TendedPart):
 
     def needs_this_thread(self) -> bool:
         """Whether no handler can run while this thread waits: it runs them, or the loop of one that is awaited."""
-        background, loop = self.caller.background, running_loop()
-        awaited = self.caller.awaited_loops.get(background.ident or 0) if background else None
-        return self._turn.is_mine or (loop is not None and loop is awaited)
+        awaited = self.caller.awaited.get(self._turn.holder)
+        return self._turn.is_mine or (awaited is not None and awaited.loop is running_loop())
 
     def waits_for_this_thread(self, subscription_id: int, waited: float) -> bool:
         return subscription_id in self._inbox.members and self.needs_this_thread()
+
+    def waits_for_this_task(self, subscription_id: int) -> bool:
+        awaited = self.caller.awaited.get(self._turn.holder)
+        is_in_handler = self._turn.is_mine or (awaited is not None and awaited.task is current_task())
+        return subscription_id in self._inbox.members and is_in_handler
+
+    def thread_that_reads(self, subscription_id: int) -> int | None:
+        return self._turn.holder if subscription_id in self._inbox.members else None
 
     def run(self) -> None:
         self._check_idle()
@@ -103,9 +112,7 @@ class Handlers(TendedPart):
             return
         if self._turn.is_taken:
             raise _already_running()
-        loop = running_loop()
-        for handler in (*(member.user for member in list(self._inbox.members.values())), *self._on_overrun):
-            handler.loop = handler.loop or loop
+        self.caller.started_from = running_loop() or self.caller.started_from
         got_turn: SimpleQueue[bool] = SimpleQueue()
         work = partial(self._run_in_background, bus, self._stops, got_turn)
         try:
@@ -142,11 +149,12 @@ class Handlers(TendedPart):
         self._stops += 1
         background = self.caller.background
         self._ask_to_stop()
-        if background and background is not threading.current_thread() and not is_inside_ordered_work():
-            background.join()
+        if background:
+            waiting_for(lambda: [background.ident], partial(_join, background), can_give_way=True)
 
     def _ask_to_stop(self) -> None:
         if self._turn.is_taken or not self._was_stopped:
+            self.caller.stopped_from = running_loop() or (self.caller.stopped_from if self.stop_asked else None)
             self.stop_asked = True
             self._inbox.interrupt()
 
@@ -164,14 +172,13 @@ class Handlers(TendedPart):
     def wind_down(self, clean: bool) -> None:
         """Let the handler in progress finish while the bus still works. If it does not, it has handled nothing."""
         self._ask_to_stop()
-        self._wait_for_idle(_CLOSING_GRACE)
+        self._wait_for_idle(GRACE)
         if clean:
             self._before_closing(list(self._inbox.members.values()))
         self._inbox.close(f"bus {self._participant.registry.bus!r} is closed", clean=False)
 
     def end(self, reason: str, inherited: bool) -> tuple[()]:
-        outside_guard([self._on_overrun, *self._relay.handed_back].clear)
-        self._relay.handed_back.clear()
+        outside_guard([self._on_overrun].clear)
         self._on_overrun = ()
         return ()
 
@@ -192,46 +199,56 @@ class Handlers(TendedPart):
             self._was_stopped, self.stop_asked = self.stop_asked, False
 
     def _handle_all(self, timeout: float | None) -> int:
-        inbox, relay, unbegun = self._inbox, self._relay, self._relay.handed_back
+        inbox, relay, owed = self._inbox, self._relay, self._relay.handed_back
         relay.wait_until_idle()
         handled = -relay.handled
         try:
             inbox.give_back(inbox.taker)  # what an interrupt or a shortage has left
             inbox.taker = Call(inbox)
+            if owed and (member := inbox.members.get(_core.subscription_of(owed[0]))) and member.options.durable:
+                del owed[0]
             while not self.stop_asked:
-                occurrence = None  # it may be a view, which pins a slot
                 try:
-                    occurrence = unbegun.popleft() if unbegun else inbox.receive(timeout)
+                    if not owed:
+                        owed.extend(filter(None, map(inbox.receive, (timeout,))))  # no interrupt can split this
                 except Damaged as error:
                     log.error("%s", error)
                     continue
-                if occurrence:
-                    self._handle(occurrence)
+                if owed:
+                    self._handle_next(owed)
                     handled += 1
                 elif timeout is not None:
                     break
         except Closed:
             if not inbox.closed:
                 raise
+        finally:
+            if inbox.closed:
+                owed.clear()
         return handled + relay.handled
 
-    def _handle(self, occurrence: _core.Occurrence[Any]) -> None:
-        inbox, subscription_id = self._inbox, _core.subscription_of(occurrence)
-        if (member := inbox.members.get(subscription_id)) is None:
-            return
-        if occurrence.missed:
-            handlers, relay = self._for_overrun(member, occurrence), None
-        else:
-            handlers, relay = (member.user,), self._relay
-        if member.options.durable:
-            self._handle_durably(handlers, occurrence, relay, subscription_id)
-            return
-        try:
+    def _handle_next(self, owed: deque[_core.Occurrence[Any]]) -> None:
+        occurrence = owed[0]
+        member = self._inbox.members.get(subscription_id := _core.subscription_of(occurrence))
+        if member is None:
+            del owed[0]
+        elif member.options.durable:
+            del owed[0]
+            if occurrence.missed:
+                self._handle_durably(self._for_overrun(member, occurrence), occurrence, None, subscription_id)
+            else:
+                self._handle_durably((member.user,), occurrence, self._relay, subscription_id)
+        elif occurrence.missed:
+            handlers = self._for_overrun(member, occurrence)
+            del owed[0]
             for handler in handlers:
-                self.caller.call(handler, occurrence, relay, True)
-        except NeverBegan:
-            self._relay.handed_back.appendleft(occurrence)
-            raise
+                owed.appendleft(occurrence)
+                self.caller.call(handler, owed)
+        elif isinstance(member.user, Forwarder):
+            member.user.function(occurrence)
+            del owed[0]
+        else:
+            self.caller.call(member.user, owed, self._relay)
 
     def _handle_durably(
         self, handlers: tuple[Handler, ...], occurrence: object, relay: Relay | None, subscription_id: int
@@ -239,7 +256,7 @@ class Handlers(TendedPart):
         inbox, call = self._inbox, self._inbox.taker
         try:
             call.begin(subscription_id, len(handlers))
-            called = (self.caller.call(each, occurrence, relay, True, call) for each in handlers)
+            called = (self.caller.call(each, [occurrence], relay, call) for each in handlers)
             futures = list(filter(None, called))
         finally:
             call.thread = None
@@ -258,6 +275,11 @@ class Handlers(TendedPart):
                 overrun.source,
             )
         return self._on_overrun
+
+
+def _join(thread: threading.Thread) -> None:
+    while thread.is_alive() and not has_to_give_way():
+        thread.join(_STOP_POLL)
 
 
 def _already_running() -> Duplicate:

@@ -18,7 +18,7 @@ from ..shm.membership import Membership
 from .keeper import Keeper
 from .outbox import Outbox
 from .own_queue import OwnQueue
-from .parts import Part, Parts
+from .parts import Part, Parts, TendedPart
 from .pools import Pools
 
 T = TypeVar("T")
@@ -104,12 +104,16 @@ class Participant:
 
     def waits_for_this_thread(self, subscription: entries.Subscription, waited: float) -> bool:
         """Whether the subscription is one of this process's, and is read by the thread that has `waited` for it."""
-        return any(
-            part.waits_for_this_thread(subscription.id, waited)
+        return any(part.waits_for_this_thread(subscription.id, waited) for part in self.parts_beside(subscription))
+
+    def parts_beside(self, subscription: entries.Subscription) -> list[TendedPart]:
+        """Those of its owner, if that is in this process."""
+        return [
+            part
             for each in open_participants()
             if each.has_joined() and (each.id, each.registry.instance) == (subscription.owner, self.registry.instance)
             for part in each.parts.tended()
-        )
+        ]
 
     def has_joined(self) -> bool:
         return self._keeper is not None

@@ -72,6 +72,13 @@ class TendedPart(Part):
         """Whether that subscription can make no room until this thread, which has `waited` for it, goes on."""
         return False
 
+    def waits_for_this_task(self, subscription_id: int) -> bool:
+        """Whether nothing more of that subscription is handled until the running asyncio task ends."""
+        return False
+
+    def thread_that_reads(self, subscription_id: int) -> int | None:
+        return None
+
 
 class Parts:
     """One participant's. Its collections change only under the guard, but for `dropped`."""

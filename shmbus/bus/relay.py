@@ -50,10 +50,10 @@ class Relay:
             if not (taken := self._take(leg, call)):
                 return
             self.handled += 1
+            if call:
+                call.begin_in_task(_core.subscription_of(taken), leg.task)
+            context = leg.context.copy()
             try:
-                if call:
-                    call.begin_in_task(_core.subscription_of(taken), leg.task)
-                context = leg.context.copy()
                 coroutine, taken = leg.handler.function(taken), None
                 try:
                     awaited = context.run(coroutine.send, None)
@@ -85,7 +85,7 @@ class Relay:
             if leg.is_left or self._is_stopping() or not (taken := inbox.poll(call or inbox.taker)):
                 return None
             member = inbox.members.get(_core.subscription_of(taken))
-            if member and not taken.missed and member.user.runs_on(leg.loop):
+            if member and not taken.missed and member.user.is_async and member.user.loop(leg.started_from) is leg.loop:
                 leg.handler = member.user
                 return taken
             if member and member.options.durable:
@@ -104,9 +104,10 @@ class Relay:
 class Leg:
     """One task's share. `loop` is None if that was made for it alone."""
 
-    def __init__(self, handler: Any, is_in_background: bool) -> None:
-        self.handler, self.is_in_background = handler, is_in_background
+    def __init__(self, handler: Any, is_in_background: bool, started_from: Any) -> None:
+        self.handler, self.is_in_background, self.started_from = handler, is_in_background, started_from
         self.loop: Any = None
+        self.task: Any = None
         self.is_left = False  # by the thread, which no longer waits for it
 
     def begin(self, task: Any, context: Context) -> None:
@@ -134,7 +135,11 @@ class Leg:
     def outlasts(self, error: BaseException) -> bool:
         """Count the error, unless it is to end the task. It may only have awaited something that was cancelled."""
         is_cancellation = isinstance(error, sys.modules["asyncio"].CancelledError)
-        if self.task.cancelling() if is_cancellation else not isinstance(error, Exception):
+        if (
+            self.task.cancelling()
+            if is_cancellation
+            else isinstance(error, SystemExit | KeyboardInterrupt | GeneratorExit)
+        ):
             return False
         self.handler.count_error()
         return True

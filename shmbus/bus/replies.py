@@ -6,6 +6,7 @@ A request is [reply subscription, number, deadline, raw, payload]; a reply is [n
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from types import CoroutineType
 from typing import Any, Generic, TypeVar
 
 from ..errors import Closed, LimitReached, NoSpace
@@ -29,6 +30,16 @@ _PATIENCE = 1.0
 def serving_options(topic: str) -> Options:
     """So deep that the ring fills by bytes: then no request that was accepted is replaced."""
     return Options(depth=MAX_DEPTH, serves=topic)
+
+
+def is_overdue(request: _core.Occurrence[Any]) -> bool:
+    """Then its caller has been told that it timed out, so it should not take effect."""
+    return time.monotonic() > clock.from_shared(request.data[2])
+
+
+def data_of(request: _core.Occurrence[Any]) -> Any:
+    *_, raw, payload = request.data
+    return payload if raw else codec.decode(payload)
 
 
 class Targets(Generic[E]):
@@ -59,11 +70,10 @@ class Replier:
         self._lines = Targets(participant, Line)
 
     def answer(self, handler: Callable[[Any], Any], request: _core.Occurrence[Any]) -> Awaitable[None] | None:
-        _, _, deadline, raw, payload = request.data
-        if time.monotonic() > clock.from_shared(deadline):
-            return None  # its caller has been told that it timed out, so it should not take effect now
+        if is_overdue(request):
+            return None
         try:
-            result = handler(payload if raw else codec.decode(payload))
+            result = handler(data_of(request))
             if hasattr(result, "__await__"):
                 return self._answer_later(request, result)
             encoded = codec.encode(result, request.topic, self._max_payload)
@@ -74,12 +84,18 @@ class Replier:
         return None
 
     async def _answer_later(self, request: _core.Occurrence[Any], result: Awaitable[Any]) -> None:
+        if isinstance(result, CoroutineType) and is_overdue(request):  # its loop was busy
+            result.close()
+            return
         try:
             encoded = codec.encode(await result, request.topic, self._max_payload)
         except BaseException as error:
             self._fail(request, error)
             raise
         self._reply(request, False, *encoded)
+
+    def confirm(self, request: _core.Occurrence[Any]) -> None:
+        self._reply(request, False, b"", True)
 
     def _fail(self, request: _core.Occurrence[Any], error: BaseException) -> None:
         self._reply(request, True, self._describe(error), True)

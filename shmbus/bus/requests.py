@@ -12,11 +12,12 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ..errors import Closed, LimitReached, NoResponder, Timeout
+from ..errors import Closed, LimitReached, NoResponder, NoSpace, Timeout
 from ..payloads import codec
-from ..runtime import clock
+from ..runtime import clock, log
 from ..runtime.threads import start_service
 from ..runtime.turns import Turn
+from ..runtime.waits import waiting_for
 from ..shm.entries import Subscription
 from ..shm.registry import LOCK_PATIENCE
 from .calls import SLICE, Address, Call, unserved
@@ -26,6 +27,7 @@ from .parts import Part
 from .replies import Targets
 
 _SET_UP_POLL = 0.005
+_SHORTAGES = LimitReached, NoSpace, MemoryError
 
 
 class QueueFull(LimitReached):
@@ -51,10 +53,7 @@ class Requester(Part):
         call = Call(topic, time.monotonic() + timeout)
         call.server = self._find_server(topic)
         if self._participant.waits_for_this_thread(call.server, 0):
-            raise Timeout(
-                f"{topic!r} is served by the very thread that asks, which cannot reply while it waits; "
-                "call the function itself, or serve it from another Bus"
-            )
+            raise _asks_itself(topic)
         try:
             self._send(call, data, LOCK_PATIENCE)
             if not self.wait(call):
@@ -67,7 +66,9 @@ class Requester(Part):
         import asyncio
 
         loop, call = asyncio.get_running_loop(), Call(topic, time.monotonic() + timeout)
-        settled = asyncio.Event()
+        server, settled = self._find_server(topic), asyncio.Event()
+        if any(part.waits_for_this_task(server.id) for part in self._participant.parts_beside(server)):
+            raise _asks_itself(topic)
         call.on_settled = partial(_call_soon, loop, settled.set)
         if not self._thread.is_taken:
             start_service(
@@ -118,7 +119,15 @@ class Requester(Part):
             )
 
     def wait(self, call: Call) -> bool:
-        """False at its deadline. A signal handler or finalizer may be asking from the very thread that collects."""
+        """False at its deadline."""
+        return waiting_for(partial(self._threads_in_the_way, call), partial(self._wait, call), can_give_way=False)
+
+    def _threads_in_the_way(self, call: Call) -> list[int | None]:
+        readers = [part.thread_that_reads(call.server.id) for part in self._participant.parts_beside(call.server)]
+        return [*readers, self._address.turn.holder]
+
+    def _wait(self, call: Call) -> bool:
+        """A signal handler or finalizer may be asking from the very thread that collects."""
         turn, collect = self._address.turn, partial(self._collect_for, call)
         while not call.is_settled and (left := call.deadline - time.monotonic()) > 0:
             if turn.is_mine:
@@ -126,6 +135,9 @@ class Requester(Part):
             elif not self._with_turn(collect):
                 with suppress(Empty):
                     call.news.get(timeout=min(left, SLICE))  # a signal may have gone to another thread
+        if not call.is_settled:  # the caller may have been kept from looking
+            with suppress(*_SHORTAGES):
+                self._with_turn(self._address.collect_waiting)
         return call.is_settled
 
     def forget(self, call: Call) -> None:
@@ -146,8 +158,16 @@ class Requester(Part):
         return [call for call in list(self._address.calls.values()) if not call.is_settled]
 
     def _collect_for(self, call: Call) -> None:
+        """The request is on its way, so a shortage cannot be reported as if nothing had happened."""
+        has_warned = False
         while not call.is_settled and (left := call.deadline - time.monotonic()) > 0:
-            self._address.collect_once(min(left, SLICE))
+            try:
+                self._address.collect_once(min(left, SLICE))
+            except _SHORTAGES as error:
+                if not has_warned:
+                    has_warned = True
+                    log.warning("collecting the reply on %r has to wait: %s", call.topic, error)
+                time.sleep(min(left, SLICE))
 
     def _find_server(self, topic: str) -> Subscription:
         self._participant.check_open()
@@ -177,6 +197,13 @@ class Requester(Part):
         except Closed as error:
             for call in self._unsettled():
                 call.settle(error=Closed(str(error)))
+
+
+def _asks_itself(topic: str) -> Timeout:
+    return Timeout(
+        f"{topic!r} is served by the very thread that asks, which cannot reply while it waits; "
+        "call the function itself, or serve it from another Bus"
+    )
 
 
 def _timed_out(call: Call, timeout: float) -> Timeout:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from weakref import WeakKeyDictionary, ref
 
 from ..native import _core
-from ..runtime.signals import is_in_signal_handler
+from ..runtime.signals import is_in_installed_handler, is_in_signal_handler
 
 Fate = Literal["working", "finished", "failed"]
 
@@ -52,7 +52,7 @@ class Call(Taker):
         if is_in_signal_handler():
             return False
         if running := [task for task in self.tasks if not task.done()]:
-            return _current_task() in running
+            return current_task() in running
         return self.thread == threading.get_ident()
 
 
@@ -80,20 +80,25 @@ class _TaskTaker(Taker):
         self._last_fate = _fate_of_future(task)
 
 
+_SIGNAL_HANDLERS = Taker()
+
 _here = threading.local()
 _known: WeakKeyDictionary[Any, Taker] = WeakKeyDictionary()
 
 
 def current_taker() -> Taker:
-    """That of the running task if there is one, and else this thread's."""
-    if task := _current_task():
+    """That of the running task if there is one, and else this thread's. Signal handlers have one between them."""
+    if task := current_task():
         return _known.get(task) or _known.setdefault(task, _TaskTaker(task))
-    return _this_thread()
+    return _SIGNAL_HANDLERS if is_in_installed_handler() else _this_thread()
 
 
 def own_takers() -> tuple[Taker, ...]:
     """Those whom the caller can speak for. A signal handler cannot for the code that it has interrupted."""
-    return () if is_in_signal_handler() else (current_taker(), _this_thread())
+    if is_in_signal_handler():
+        return (_SIGNAL_HANDLERS,)
+    own = current_taker(), _this_thread()
+    return (*own, _SIGNAL_HANDLERS) if threading.current_thread() is threading.main_thread() else own
 
 
 def running_loop() -> Any:
@@ -101,7 +106,7 @@ def running_loop() -> Any:
     return find() if find else None
 
 
-def _current_task() -> Any:
+def current_task() -> Any:
     loop = running_loop()
     return loop and sys.modules["asyncio"].current_task(loop)
 

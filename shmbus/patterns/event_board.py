@@ -117,7 +117,7 @@ class EventBoard:
                 if self._participant.set_up(partial(self._add, key, listener, before, callback, channel)):
                     return
         except BaseException:
-            self._remove([])
+            self._remove([each for listener in self.listeners() for each in listener.callbacks if each.call is call])
             raise
 
     def _add(

@@ -8,21 +8,23 @@ request to each listener.
 import time
 import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..bus import wiring
-from ..bus.calling import Handler
+from ..bus.calling import Forwarder, Owed
 from ..bus.calls import Call
 from ..bus.handlers import Handlers
 from ..bus.member import Member
 from ..bus.options import Options
 from ..bus.participant import Participant
-from ..bus.replies import Replier
+from ..bus.replies import Replier, data_of, is_overdue
 from ..bus.requests import QueueFull, Requester
 from ..errors import LimitReached, NoResponder, Timeout
 from ..native import _core
 from ..payloads import codec
 from ..shm.entries import MAX_DEPTH, NamedObject, Subscription
+from .callbacks import decoded
 from .event_id import STANDARD_CLASSES, EventId, EventParam, class_name
 
 _SENDS = "shmbus.send."
@@ -46,7 +48,7 @@ def patterns_for(classes: int, provider: int | None) -> tuple[str, ...]:
 class Callback(NamedTuple):
     given: object
     user: Any
-    call: Callable[[EventParam], object]
+    call: Callable[[Owed], Any]
     holder: object  # the handle that it ends with
     entry: NamedObject | None  # what counts it, for the other processes
     since_ns: int
@@ -65,7 +67,8 @@ class Listener:
         self._replier, self._handlers = participant.shared(Replier), participant.shared(Handlers)
         # So deep that it fills by bytes: then no send that was accepted is replaced.
         options = Options(patterns, depth=MAX_DEPTH, buffer=_BUFFER, serves=self.address)
-        self._member = Member(options, Handler(self._receive, label))
+        self._member = Member(options, Forwarder(self._receive, label))
+        self._latest, self._served = (0, 0), set[int]()  # an occurrence, and the callbacks that have had it
 
     def start(self) -> None:
         """Harmless to repeat."""
@@ -76,20 +79,41 @@ class Listener:
         self._handlers.forget(self._member.user, self._member)
 
     def _receive(self, occurrence: _core.Occurrence[Any]) -> None:
-        if occurrence.topic == self.address:
-            self._replier.answer(lambda message: self.deliver(message, occurrence.monotonic_ns), occurrence)
-        else:
-            self.deliver(_core.payload_of(occurrence), occurrence.monotonic_ns)
+        if (identity := (occurrence.publisher_id, occurrence.seq)) != self._latest:
+            self._latest, self._served = identity, set()
+        if occurrence.topic != self.address:
+            self.deliver(_core.payload_of(occurrence), occurrence.monotonic_ns, self._served)
+        elif decoded(self._member.user.label, lambda: occurrence.data) and not is_overdue(occurrence):
+            self._confirm_after(self.deliver(data_of(occurrence), occurrence.monotonic_ns, self._served), occurrence)
 
-    def deliver(self, message: bytes, posted_ns: int) -> None:
+    def _confirm_after(self, unfinished: list[Any], request: _core.Occurrence[Any]) -> None:
+        if unfinished:
+            unfinished[0].add_done_callback(lambda _: self._confirm_after(unfinished[1:], request))
+        else:
+            self._replier.confirm(request)
+
+    def deliver(self, message: bytes, posted_ns: int, served: set[int]) -> list[Any]:
+        """Returns the futures of the callbacks that go on."""
+        futures = []
         for callback in self.callbacks:
-            if callback.since_ns > posted_ns or not any(callback is other for other in self.callbacks):
+            identity, is_registered = id(callback), any(callback is other for other in self.callbacks)
+            if callback.since_ns > posted_ns or identity in served or not is_registered:
                 continue
-            fields = codec.decode(message)  # a copy for each, so that none sees what another did to it
-            event_id = EventId.from_int(fields["id"])
-            if event_id.event_class & self._classes:
-                given = fields["provider"], fields["param_id"], fields["version"], fields["data"]
-                callback.call(EventParam(event_id, *given, callback.user))
+            owed = decoded(self._member.user.label, partial(_param_for, callback, message))
+            if owed and owed[0].id.event_class & self._classes:
+                try:
+                    futures.append(callback.call(owed))
+                finally:
+                    if not owed:
+                        served |= {identity}
+        return list(filter(None, futures))
+
+
+def _param_for(callback: Callback, message: bytes) -> EventParam:
+    """A copy for each, so that none sees what another did to it."""
+    fields = codec.decode(message)
+    given = fields["provider"], fields["param_id"], fields["version"], fields["data"]
+    return EventParam(EventId.from_int(fields["id"]), *given, callback.user)
 
 
 def send(
@@ -117,7 +141,7 @@ def send(
             except QueueFull:
                 full.append(call.server)
         for listener in inline:
-            listener.deliver(message, time.monotonic_ns())
+            listener.deliver(message, time.monotonic_ns(), set())
         late = sorted({participant.describe(call.server.owner) for call in sent if not requester.wait(call)})
     finally:
         for call in calls:

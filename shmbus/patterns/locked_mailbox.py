@@ -44,8 +44,8 @@ class LockedMailbox:
         self.section = section.Section(participant, its_section)
         self._stuck_at: object = None
 
-    def put(self, body: bytes, timeout: float) -> bool:
-        if not self.section.run_inside(partial(self.box.put, body), timeout):
+    def put(self, body: bytes, timeout: float, served: list[mailbox.Mailbox]) -> bool:
+        if not self.section.run_inside(partial(self.box.put, body, served), timeout):
             return False
         self.box.wake()
         return True

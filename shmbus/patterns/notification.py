@@ -13,6 +13,7 @@ from ..payloads.args import Args, check_args, to_bytes
 from ..runtime.guard import guarded
 from ..shm import named, objects, reclaim
 from ..shm.entries import NamedObject
+from ..shm.mailbox import Mailbox
 from . import section
 from .handle import NamedHandle
 from .locked_mailbox import KIND, PATIENCE, LockedMailbox, provide_section, visit
@@ -111,11 +112,22 @@ class Raiser(SharedObject):
             each.section.close()
 
     def _serve_all(self, body: bytes) -> None:
+        mailboxes, served = self._mailboxes(), list[Mailbox]()
+        try:
+            self._serve_each(mailboxes, body, served)
+        except Error:
+            raise
+        except BaseException:  # an interrupt, after which all handlers have it or none
+            for each in [each for each in mailboxes if served and each.box not in served]:
+                self._serve(each, body, _TURN, served, [])
+            raise
+
+    def _serve_each(self, mailboxes: list[LockedMailbox], body: bytes, served: list[Mailbox]) -> None:
         errors: list[Error] = []
-        pending = [each for each in self._mailboxes() if not self._serve(each, body, 0, errors)]
+        pending = [each for each in mailboxes if not self._serve(each, body, 0, served, errors)]
         deadline = time.monotonic() + PATIENCE
         while pending:
-            pending = [each for each in pending if not self._serve(each, body, _TURN, errors)]
+            pending = [each for each in pending if not self._serve(each, body, _TURN, served, errors)]
             if pending and (time.monotonic() >= deadline or all(each.is_still_stuck() for each in pending)):
                 raise Timeout(
                     f"{self.label} reached its other handlers, but {' and '.join(each.give_up() for each in pending)}"
@@ -124,10 +136,12 @@ class Raiser(SharedObject):
         if errors:
             raise errors[0]
 
-    def _serve(self, mailbox: LockedMailbox, body: bytes, timeout: float, errors: list[Error]) -> bool:
+    def _serve(
+        self, mailbox: LockedMailbox, body: bytes, timeout: float, served: list[Mailbox], errors: list[Error]
+    ) -> bool:
         """Whether the handler is done with."""
         try:
-            return mailbox.put(body, timeout)
+            return mailbox.put(body, timeout, served)
         except Closed:
             self.check_open()  # else it has just been removed or deleted
         except Error as error:

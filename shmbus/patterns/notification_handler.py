@@ -118,12 +118,8 @@ class Collector(SharedObject):
         """None if the critical section stayed taken."""
         if is_visiting():  # by the code that this call has interrupted, so it is left for the next look
             return False
-        box, found = self._locked.box, list[tuple[bytes, int] | None]()
-        visit(partial(self._locked.section.run_inside, lambda: found.append(box.take()), timeout))
-        if not found:
-            return None
-        if found[0]:
-            deliver(*found[0])
-            if box.is_flagged:
-                box.wake()
-        return found[0] is not None
+        box, took = self._locked.box, list[bool]()
+        visit(partial(self._locked.section.run_inside, lambda: took.append(box.take(deliver)), timeout))
+        if took == [True] and box.is_flagged:
+            box.wake()
+        return took[0] if took else None

@@ -13,16 +13,20 @@ from types import BuiltinMethodType, MethodType
 from typing import Any, NamedTuple
 
 from ..bus.bus import Bus, participant_of
-from ..bus.calling import Handler
+from ..bus.calling import Forwarder, Owed
 from ..bus.emitter import Emitter
 from ..bus.handlers import Handlers
 from ..bus.member import Member
 from ..bus.options import Options
+from ..errors import LimitReached
 from ..native import _core
 from ..payloads import codec
+from ..runtime import log
 from ..runtime.guard import guarded
 from ..runtime.turns import InOrder
-from .callbacks import as_handler
+from ..shm import segments
+from ..shm.entries import Ring
+from .callbacks import as_handler, decoded
 from .shared_object import SharedObject, open_named
 
 
@@ -50,7 +54,7 @@ class Change(NamedTuple):
 @dataclass
 class _Attachment:
     observer: object
-    update: Callable[[Any], object]
+    update: Callable[[Owed], object]
     pull: bool
     has_begun: bool = False
     seen: Change | None = None
@@ -63,7 +67,7 @@ class ObservedTopic(SharedObject):
         self._subject, self._bus, self._max_observers = subject, bus, max_observers
         self._attachments: dict[Hashable, _Attachment] = {}
         self._emitter = Emitter(participant, topic, retain=True)
-        self._listener = Member(Options((topic,), overflow="drop_oldest"), Handler(self._receive, topic))
+        self._listener = Member(Options((topic,), overflow="drop_oldest"), Forwarder(self._receive, topic))
         self._assigned: tuple[Change, ...] = ()  # the latest first; it counts only if the emitter got that far
         self._untold: deque[Change] = deque()
         self._changes = InOrder()
@@ -80,7 +84,13 @@ class ObservedTopic(SharedObject):
         self.check_open()
         payload, raw = codec.encode(value, self.name, self.participant.max_payload)
         self._claim()
-        self._in_turn(partial(self._publish, payload, raw))
+        before = self._emitter.seq
+        try:
+            self._in_turn(partial(self._publish, payload, raw))
+        except (LimitReached, MemoryError) as error:
+            if self._emitter.seq == before:
+                raise
+            log.warning("some observers of %r learn of this change only with the next: %s", self.name, error)
 
     def attach(self, observer: object, pull: bool) -> bool:
         self.check_open()
@@ -98,7 +108,7 @@ class ObservedTopic(SharedObject):
             self._in_turn(partial(self._begin, attachment))
             return True
         except BaseException:
-            if self._attachments.get(key) is attachment and not attachment.has_begun:
+            if self._attachments.get(key) is attachment and attachment.seen is None:
                 del self._attachments[key]
             raise
 
@@ -138,20 +148,41 @@ class ObservedTopic(SharedObject):
             self._is_in_observer = before
 
     def _begin(self, attachment: _Attachment) -> None:
-        attachment.seen, attachment.has_begun = (current := self.current()), True
+        current, attachment.has_begun = self.current(), True
         if current:
             self._update(attachment, current)
 
     def _update(self, attachment: _Attachment, change: Change) -> None:
-        self._with_flag(True, partial(attachment.update, self._subject if attachment.pull else change.value()))
+        before, owed = attachment.seen, [self._subject] if attachment.pull else decoded(self.name, change.value)
+        try:
+            attachment.seen = change
+            if owed:
+                self._with_flag(True, partial(attachment.update, owed))
+        finally:
+            if owed:
+                attachment.seen = before
 
     def _claim(self) -> None:
         if self._emitter.closed:
             self._emitter.start()
+        if self._is_listening() and (waiting := self._count_waiting()) and (latest := self.current()):
+            if waiting > 1:
+                log.warning(
+                    "the observers of %r skip %d changes, since it is now assigned here", self.name, waiting - 1
+                )
+            self._in_turn(partial(self._untold.append, latest))
         self._stop_listening()  # nobody else can change it now
 
+    def _count_waiting(self) -> int:
+        registry, entry = self.participant.registry, self._listener.entry
+        rings = registry.catch_up().under(Ring, entry.id) if entry and self._attachments else []
+        return sum(counters.fill for ring in rings if (counters := segments.ring_counters(registry, ring)))
+
+    def _is_listening(self) -> bool:
+        return bool(self._listener.entry) and not self._listener.has_left and not self.participant.closed
+
     def _stop_listening(self) -> None:
-        if self._listener.entry and not self._listener.has_left and not self.participant.closed:
+        if self._is_listening():
             self.participant.shared(Handlers).remove(self._listener.user, self._listener, clean=True)
 
     def _publish(self, payload: bytes, raw: bool) -> None:
@@ -174,11 +205,11 @@ class ObservedTopic(SharedObject):
     def _do_and_tell(self, work: Callable[[], None]) -> None:
         work()
         while self._untold:
-            change = self._untold.popleft()
+            change = self._untold[0]  # until all have had it, whatever interrupts that
             for key, each in list(self._attachments.items()) if self._was_published(change) else ():
                 if each.has_begun and change.follows(each.seen) and self._attachments.get(key) is each:
-                    each.seen = change
                     self._update(each, change)
+            del self._untold[0]
 
 
 def _identity(observer: object) -> Hashable:

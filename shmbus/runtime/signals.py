@@ -1,13 +1,16 @@
 """The library's threads leave signals to the program's own, and undo that for as long as they run its code."""
 
+import _signal  # type: ignore[import-not-found]
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 _FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL}
 _HARMLESS = signal.valid_signals() - _FAULTS
+_NUMBERS = tuple(map(int, _HARMLESS))
 
 _here = threading.local()
 
@@ -29,8 +32,27 @@ def as_the_user() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, ours)
 
 
+def is_in_installed_handler() -> bool:
+    """Quick, and it leaves no trace. It overlooks a handler that has uninstalled itself."""
+    if threading.current_thread() is not threading.main_thread():
+        return False
+    codes = {_code_of(handler) for handler in map(_signal.getsignal, _NUMBERS) if callable(handler)} - {None}
+    frame = sys._getframe(1) if codes else None  # noqa: SLF001
+    while frame and frame.f_code not in codes:
+        frame = frame.f_back
+    return frame is not None
+
+
+def _code_of(function: object) -> object:
+    while isinstance(function, partial):
+        function = function.func
+    return getattr(function, "__code__", None)
+
+
 def is_in_signal_handler() -> bool:
-    """A handler is known by its being given the frame that it interrupts, which is also the one that calls it."""
+    """A handler is also known by its being given the frame that it interrupts, which is the one that calls it."""
+    if is_in_installed_handler():
+        return True
     frame = sys._getframe(1) if threading.current_thread() is threading.main_thread() else None  # noqa: SLF001
     while frame and (caller := frame.f_back):
         code = frame.f_code

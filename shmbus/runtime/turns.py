@@ -11,6 +11,7 @@ from functools import partial
 from typing import TypeVar
 
 from . import log
+from .waits import has_to_give_way, waiting_for
 
 T = TypeVar("T")
 
@@ -57,50 +58,39 @@ class Turn:
         return results[0]
 
 
-class _Here(threading.local):
-    is_working = False
-
-
-_here = _Here()
-_awaited: dict[int, Turn] = {}  # by the thread that waits
-
-
-def is_inside_ordered_work() -> bool:
-    """Then other threads may be waiting for this one, so it must not wait for them."""
-    return _here.is_working
-
-
 class InOrder:
     """Does work one piece at a time. What could only wait for ever is put off, for whoever has the turn to do next."""
 
     def __init__(self) -> None:
         self.turn = Turn()
         self._put_off: deque[Callable[[], object]] = deque()
+        self._waiting: set[int] = set()
 
     def run(self, work: Callable[[], object]) -> None:
         me = threading.get_ident()
         try:
-            if _awaited and self.turn in list(_awaited.values()):
+            if self._waiting:
                 time.sleep(2 * _POLL)  # those who came first go first
             while not self.turn.attempt(partial(self._do, work, me)):
-                _awaited[me] = self.turn
-                if _has_to_give_way(me):
+                self._waiting.add(me)
+                if not waiting_for(lambda: [self.turn.holder], self._wait_until_free, can_give_way=True):
                     self._put_off.append(work)
                     break
-                time.sleep(_POLL)
         finally:
-            _awaited.pop(me, None)
-            while self._put_off and self.turn.attempt(partial(self._do, self._do_put_off, me)):
+            self._waiting.discard(me)
+            while self._put_off and self.turn.attempt(self._do_put_off):
                 pass
 
+    def _wait_until_free(self) -> bool:
+        while self.turn.is_taken:
+            if has_to_give_way():
+                return False
+            time.sleep(_POLL)
+        return True
+
     def _do(self, work: Callable[[], object], me: int) -> None:
-        was_working = _here.is_working
-        try:
-            _here.is_working = True
-            _awaited.pop(me, None)
-            work()
-        finally:
-            _here.is_working = was_working
+        self._waiting.discard(me)
+        work()
 
     def _do_put_off(self) -> None:
         while self._put_off:
@@ -108,13 +98,3 @@ class InOrder:
                 self._put_off.popleft()()
             except Exception as error:
                 log.error("a call that had been put off failed: %s", error)
-
-
-def _has_to_give_way(me: int) -> bool:
-    """Whether this thread waits for itself, perhaps through others. Of several in a circle, exactly one gives way."""
-    circle = [me]
-    while (turn := _awaited.get(circle[-1])) and (holder := turn.holder) is not None:
-        if holder in circle:
-            return holder == me == max(circle)
-        circle.append(holder)
-    return False

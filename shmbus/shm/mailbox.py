@@ -11,7 +11,9 @@ body is written where an unread one lies. So a kill leaves nothing to repair.
 
 import os
 import struct
+from collections.abc import Callable
 
+from ..errors import BadPayload
 from . import files, named, objects, segments
 from .named import STATE_AT
 from .registry import Registry
@@ -52,23 +54,26 @@ class Mailbox:
     def is_flagged(self) -> bool:
         return self._words.load(_STORED_AT) != self._words.load(_TAKEN_AT)
 
-    def put(self, body: bytes) -> None:
+    def put(self, body: bytes, served: list["Mailbox"]) -> None:
+        """It adds itself to `served` so that no interrupt can come between that and the store."""
         stored, taken = self.progress
         if self.queue and stored - taken >= self.queue:
-            newest = self._slot_at(stored - 1)
-            self._words.store(newest, self._words.load(newest) + 1)
+            count = self._words.load(newest := self._slot_at(stored - 1))
+            served += (self,)
+            self._words.store(newest, count + 1)
             return
         is_small = len(body) <= _SMALL
         if not is_small:
             self._write(body, self._large_body_at(stored))
         self._write(_HEAD.pack(1, len(body)) + (body if is_small else b""), self._slot_at(stored))
+        served += (self,)
         self._words.store(_STORED_AT, stored + 1)
 
-    def take(self) -> tuple[bytes, int] | None:
-        """A body, and the number of raises that it stands for."""
+    def take(self, keep: Callable[[bytes, int], None]) -> bool:
+        """`keep` gets a body, and the number of raises that it stands for. Until it has it, that stays here."""
         stored, taken = self.progress
         if stored == taken:
-            return None
+            return False
         record = taken if self.queue else stored - 1
         slot = os.pread(self._file.fileno(), _SLOT_SIZE, self._slot_at(record))
         count, size = _HEAD.unpack_from(slot)
@@ -80,8 +85,13 @@ class Mailbox:
             if size <= _SMALL
             else os.pread(self._file.fileno(), size, self._large_body_at(record))
         )
+        try:
+            keep(body, count if self.queue else stored - taken)
+        except BadPayload:
+            self._words.store(_TAKEN_AT, record + 1)
+            raise
         self._words.store(_TAKEN_AT, record + 1)
-        return body, count if self.queue else stored - taken
+        return True
 
     def sleep(self, timeout: float) -> None:
         """Wait for at most one slice, or until the flag is set."""

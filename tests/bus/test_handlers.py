@@ -169,7 +169,7 @@ def test_stopping_from_the_loop_that_a_handler_waits_on_does_not_hang(bus):
 
 
 def test_closing_the_bus_lets_the_handler_in_progress_finish(name, bus, monkeypatch):
-    monkeypatch.setattr(shmbus.bus.handlers, "_CLOSING_GRACE", PATIENCE)
+    monkeypatch.setattr(shmbus.bus.handlers, "GRACE", PATIENCE)
     forwarded, entered = bus.subscribe("out"), threading.Event()
     with shmbus.Bus(name) as relay:
 

@@ -1,6 +1,7 @@
 """Request and reply."""
 
 import asyncio
+import math
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import shmbus
+from shmbus.bus.calls import Call
+from shmbus.bus.requests import Requester
 
 from support import PATIENCE, files_of, holding_registry_lock, wait_until
 
@@ -163,3 +166,14 @@ def test_threads_and_tasks_take_turns_collecting_and_an_interrupted_one_loses_no
     bus.serve("echo", lambda data: data)
     bus.start()
     assert spawn(work).result() == list(range(900))
+
+
+def test_a_reply_that_came_in_time_counts_even_if_its_caller_looks_late(name, bus):
+    with shmbus.Bus(name) as server:
+        server.serve("double", lambda number: 2 * number)
+        requester, call = bus._participant.shared(Requester), Call("double", math.inf)
+        requester.send(call, 2)
+        assert server.run_pending() == 1
+        call.deadline = 0
+        assert requester.wait(call)
+        assert call.result() == 4

@@ -290,3 +290,20 @@ def test_an_interrupted_join_does_not_end_a_workers_hold(name, jobs, spawn):
 
     spawn(work).wait()
     assert jobs() == [0, 1, 2, 3, 4]
+
+
+def test_a_signal_handler_that_drains_it_does_not_acknowledge_what_it_interrupts(name, jobs, spawn):
+    def work(parent):
+        def drain(*_):
+            drained.extend(waiting(subscription))
+            own.close()
+
+        own, drained = shmbus.Bus(name), []
+        subscription = own.subscribe("job", durable="work")
+        signal.signal(signal.SIGTERM, drain)
+        subscription.receive(0)
+        signal.raise_signal(signal.SIGTERM)
+        return drained
+
+    assert spawn(work).result() == [1, 2, 3, 4]
+    assert jobs() == [0]

@@ -3,6 +3,7 @@
 import itertools
 import random
 import signal
+import time
 from contextlib import suppress
 
 import pytest
@@ -136,5 +137,100 @@ def test_an_interrupted_command_to_a_controller_raises_only_the_interrupt(name, 
             with_timer(interrupt, hot.acknowledge, 3000)
             assert controller.step({"t": 2})
             assert hot.active
+
+    spawn(work).result()
+
+
+def in_the_library(frame):
+    return frame.f_code.co_filename != __file__
+
+
+def interrupt_each(calls, check):
+    """The interrupt lands only in the library's code. `check` follows each call, whether or not it was interrupted."""
+
+    def strike(_, frame):
+        if is_armed and in_the_library(frame):
+            raise KeyboardInterrupt
+
+    chance, interrupted, usual = random.Random(3), 0, 1e-4
+    signal.signal(signal.SIGALRM, strike)
+    while interrupted < 150:
+        call, began = next(calls), time.perf_counter()
+        try:
+            is_armed = True
+            signal.setitimer(signal.ITIMER_REAL, 1e-6 + chance.random() * usual)
+            call()
+            is_armed, usual = False, time.perf_counter() - began
+        except KeyboardInterrupt:
+            is_armed, interrupted = False, interrupted + 1
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        check()
+
+
+def a_raise_reaches_all_handlers_or_none(bus):
+    def check():
+        assert first.is_raised() == second.is_raised()
+
+    first, second = (shmbus.NotificationHandler(bus, each) for each in "ab")
+    return itertools.repeat(shmbus.Notification(bus, "n").add_handler(first).add_handler(second).raise_), check
+
+
+def an_observer_is_told_of_each_change_once(bus):
+    def check():
+        was_assigned, subject.value = subject.value == 1, 0
+        assert told == [1] * was_assigned + [0]
+        told.clear()
+
+    subject, told = shmbus.Subject(bus, "s"), []
+    subject.value = 0
+    subject.attach(lambda value: told.append(value))
+    told.clear()
+    return itertools.repeat(lambda: setattr(subject, "value", 1)), check
+
+
+def handlers_and_callbacks_get_each_occurrence_once(bus):
+    def fill():
+        publisher.publish_many(range(3)), event.post(3)
+        return bus.run_pending
+
+    def check():
+        bus.run_pending()
+        assert seen == [0, 1, 2, 3, 3]
+        seen.clear()
+
+    seen, publisher, event = [], bus.publisher("n"), shmbus.EventManager(bus).create(EVENT, 7)
+    bus.on("n", lambda occurrence: seen.append(occurrence.data))
+    for user in range(2):
+        event.register(lambda param: seen.append(param.data), user)
+    return iter(fill, None), check
+
+
+def a_registration_that_raises_is_undone(bus):
+    def register():
+        event.register(len)
+        done.append(True)
+
+    def check():
+        assert event.callback_count == len(done)
+        if done:
+            event.unregister(len), done.clear()
+
+    event, done = shmbus.EventManager(bus).create(EVENT, 7), []
+    return itertools.repeat(register), check
+
+
+@pytest.mark.parametrize(
+    "promise",
+    [
+        a_raise_reaches_all_handlers_or_none,
+        an_observer_is_told_of_each_change_once,
+        handlers_and_callbacks_get_each_occurrence_once,
+        a_registration_that_raises_is_undone,
+    ],
+)
+def test_after_an_interrupt(name, spawn, promise):
+    def work(parent):
+        with shmbus.Bus(name) as bus:
+            interrupt_each(*promise(bus))
 
     spawn(work).result()

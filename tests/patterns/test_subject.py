@@ -140,3 +140,15 @@ def test_an_assignment_updates_the_observers_in_its_own_thread_before_it_returns
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(assign, range(500)))
+
+
+def test_a_first_assignment_tells_of_the_change_before_it_and_counts_those_it_skips(name, bus, caplog):
+    ours, seen = shmbus.Subject(bus, "mode"), []
+    ours.attach(seen.append)
+    with shmbus.Bus(name) as other, shmbus.Subject(other, "mode") as theirs:
+        for value in "auto", "fault", "off":
+            theirs.value = value
+    ours.value = "manual"
+    bus.run_pending()
+    assert seen == ["off", "manual"]
+    assert "skip 2 changes" in caplog.text

@@ -43,6 +43,7 @@ typedef struct {
     PyObject *taker; /* if set, whoever receives counts as this */
     PyObject *last_threads_taker;
     u64 last_thread;
+    int last_depth;
 } Inbox;
 
 /* receive.c */

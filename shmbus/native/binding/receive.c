@@ -5,7 +5,7 @@
 #include <sys/eventfd.h>
 
 #define MAX_RETRIES 64
-#define MAX_POOLED_PER_BATCH (16 << 20) /* rings do not bound it, and a publisher refills its pool meanwhile */
+#define MAX_POOLED_PER_BATCH (64 << 20) /* rings do not bound it, and a publisher refills its pool meanwhile */
 
 static bool refresh(Inbox *self)
 {
@@ -236,15 +236,26 @@ static bool runs_event_loop(void)
     return loop != Py_None;
 }
 
-/* Python knows; outside an event loop, its answer for a thread stays the same. */
+static int depth_of(const PyThreadState *state)
+{
+#if PY_VERSION_HEX < 0x030C0000
+    return state->recursion_remaining;
+#else
+    return state->py_recursion_remaining;
+#endif
+}
+
+/* Python knows. Outside an event loop its answer for a thread stays the same, but for a signal handler, which runs deeper. */
 static PyObject *find_taker(Inbox *self)
 {
-    u64 thread = runs_event_loop() ? 0 : PyThreadState_GetID(PyThreadState_Get());
-    if (thread && thread == self->last_thread)
+    PyThreadState *state = PyThreadState_Get();
+    u64 thread = runs_event_loop() ? 0 : PyThreadState_GetID(state);
+    if (thread && thread == self->last_thread && depth_of(state) == self->last_depth)
         return Py_NewRef(self->last_threads_taker);
     PyObject *taker = PyObject_CallMethod((PyObject *)self, "current_taker", NULL);
     if (taker && thread) {
         self->last_thread = thread;
+        self->last_depth = depth_of(state);
         Py_XSETREF(self->last_threads_taker, Py_NewRef(taker));
     }
     return taker;
