@@ -4,6 +4,7 @@ import gc
 import itertools
 import os
 import signal
+import time
 
 import pytest
 
@@ -268,3 +269,23 @@ def test_a_publish_within_a_publish_gets_a_slot(name, bus, overflow, monkeypatch
     monkeypatch.setattr(type(publisher._inner), "reroute", publish_amid_rerouting)
     assert publisher.publish(frame(2))
     assert frames_waiting(subscription) == [("missed", 1), 1]
+
+
+def test_copies_that_tear_in_one_pool_cost_nothing_of_another(name, bus, spawn):
+    def publish(_):
+        with shmbus.Bus(name) as own:
+            preview, image = own.publisher("cam.preview", pool=1, block_timeout=0), frame(1, 8 << 20)
+            kept = own.publisher("cam.kept", pool=256)
+            for first in range(0, 200, 4):
+                for _ in range(5):
+                    preview.publish(image)
+                    time.sleep(0.0003)
+                kept.publish_many(range(first, first + 4))
+
+    subscription, kept = bus.subscribe("cam.*", overflow="block"), []
+    child = spawn(publish)
+    while 199 not in kept:
+        if (occurrence := subscription.receive(PATIENCE)).topic == "cam.kept":
+            kept.append(occurrence.data)
+    child.result()
+    assert kept == list(range(200))

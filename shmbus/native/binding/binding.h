@@ -116,7 +116,7 @@ typedef struct Reader {
     Mapping *mapping;
     u64 subscription_id;
     bool durable, typed, views;
-    unsigned tears; /* copies in a row whose slots were reused under them */
+    u64 torn[2]; /* the pools of the last copies whose slots were reused under them, until one of those succeeds */
     PyObject *sender, *decode, *covered, *origins;
     Origin *last_origin;
 

@@ -6,7 +6,6 @@
 #include "inbox.h"
 
 #define SMALLEST_WORTH_A_PIN 65536 /* to copy under; pinning costs a few system calls */
-#define TEARS_BEFORE_SKIPPING 2
 #define MAX_SHARE 8
 
 struct copy {
@@ -95,13 +94,18 @@ static bool read_ref(Reader *reader, const struct item *item, struct slot_ref *r
     return reader_claim(&reader->input.reader, item);
 }
 
+static bool was_torn(const Reader *reader, u64 pool)
+{
+    return pool == reader->torn[0] || pool == reader->torn[1];
+}
+
 static bool is_gone(const Reader *reader, PyObject *found, const struct slot_ref *ref)
 {
     const PoolReader *pool = (PoolReader *)found;
     if (!Py_IS_TYPE(found, &PoolReaderType) || ref->slot >= pool->pool.slots || ref->size > pool->stride)
         return true;
     /* With no pin, the oldest payload is the one that it can never copy in time. */
-    bool is_hopeless = reader->tears >= TEARS_BEFORE_SKIPPING && ref->serial < load_relaxed(&pool->pool.shared->newest);
+    bool is_hopeless = reader->torn[1] && was_torn(reader, ref->pool) && ref->serial < load_relaxed(&pool->pool.shared->newest);
     return is_hopeless || !pool_holds(&pool->pool, ref);
 }
 
@@ -151,7 +155,8 @@ static enum fetched fetch_from_slot(Inbox *inbox, Reader *reader, PoolReader *po
     enum fetched outcome = copy_out(inbox, reader, &copy, reader->views || !raw, payload);
     if (outcome == FETCH_DONE && !pool_holds(&pool->pool, ref)) {
         keep_as_spare(reader, payload);
-        reader->tears++;
+        reader->torn[1] = reader->torn[0];
+        reader->torn[0] = ref->pool;
         outcome = FETCH_GONE;
     } else if (outcome == FETCH_DONE && reader->views) {
         ((Region *)*payload)->readonly = true;
@@ -174,8 +179,8 @@ static enum fetched fetch_pooled(Inbox *inbox, Reader *reader, const struct item
     origin->slots = pool->pool.slots;
     origin->pool_size = pool->pool_size;
     enum fetched outcome = fetch_from_slot(inbox, reader, pool, &ref, origin, item->record.flags & RECORD_RAW, payload);
-    if (outcome == FETCH_DONE)
-        reader->tears = 0;
+    if (outcome == FETCH_DONE && was_torn(reader, ref.pool))
+        reader->torn[0] = reader->torn[1] = 0;
     Py_DECREF(pool);
     return outcome;
 }
