@@ -10,7 +10,7 @@ from ..bus.bus import Bus
 from ..bus.inspection import Snapshot
 from ..bus.topics import check_topic, matcher
 from ..control.session import ControlSession
-from ..errors import AccessDenied, Duplicate, Error
+from ..errors import AccessDenied, Duplicate, Error, NotFound
 from ..runtime import log
 from .keys import Keys
 from .watching.values import describe
@@ -67,7 +67,9 @@ class Desk:
         bus, name = self._bus_to_control(), f"{asked.controller}.{asked.event}"
         shown = bus.read(alarms.topic_of(asked.controller, asked.event))
         by = f"{' '.join(asked.by.split()) or 'the page'} at {client}"
-        if shown and shown.data["since"] == asked.since:
+        if shown is None:
+            raise NotFound(f"there is no alarm {name}")
+        if shown.data["since"] == asked.since:
             with ControlSession(bus, asked.controller, timeout=_PATIENCE) as session:
                 if session.acknowledge(asked.event, by=by, count=asked.count):
                     return f"{name} is acknowledged"

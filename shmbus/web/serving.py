@@ -11,12 +11,12 @@ import uvicorn
 from ..errors import Error, InvalidArgument
 from ..links import addresses
 from ..runtime.threads import start_thread
+from .connection import Connection
 from .guard import Guard
 from .keys import Keys
 from .routes import make_app
 from .watching.watcher import Watcher
 
-_MOST_CONNECTIONS = 256  # a tab has up to six
 _ENDING_PATIENCE = 1
 _POLL = 0.2
 
@@ -36,7 +36,7 @@ def serve(
         is_local = ip_address(listener.getsockname()[0]).is_loopback
         config = uvicorn.Config(
             Guard(make_app(watcher, keys, token), token, host, is_local=is_local),
-            http="h11",
+            http=Connection,
             ws="none",
             loop="asyncio",
             lifespan="off",
@@ -45,7 +45,6 @@ def serve(
             access_log=False,  # addresses hold the token
             proxy_headers=False,
             server_header=False,
-            limit_concurrency=_MOST_CONNECTIONS,
             timeout_graceful_shutdown=_ENDING_PATIENCE,
         )
         config.load()

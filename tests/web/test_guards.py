@@ -1,5 +1,6 @@
 import asyncio
 import socket
+from contextlib import ExitStack
 
 import pytest
 from starlette.responses import Response
@@ -7,7 +8,7 @@ from starlette.responses import Response
 import shmbus
 from shmbus.web.guard import Guard
 
-from support import wait_until
+from support import PATIENCE, wait_until
 
 TOKEN = "the-tests-own-token"
 SET_POINT = {"topic": "panel.speed", "value": 5}
@@ -122,3 +123,19 @@ def test_a_port_in_use_is_one_message(call):
         result = call("web", "--listen", port := taken.getsockname()[1])
     assert result.exit_code == 1
     assert result.stderr == f"shmbus: cannot listen on port {port} of 127.0.0.1: Address already in use\n"
+
+
+def test_an_alarm_that_does_not_exist_is_said_not_to(served):
+    answer = served(control=True).act("acknowledge", controller="nope", event="hot", count=1, since=1)[1]
+    assert answer["error"] == "there is no alarm nope.hot"
+
+
+@pytest.mark.parametrize("said", [b"", b"GET / HT"])
+def test_silent_connections_make_way_for_the_operator(served, monkeypatch, said):
+    monkeypatch.setattr("shmbus.web.connection.MOST_CONNECTIONS", 4)
+    server = served()
+    with ExitStack() as stack:
+        silent = [stack.enter_context(socket.create_connection(("127.0.0.1", server.port), PATIENCE)) for _ in range(9)]
+        silent[-1].sendall(said)
+        assert server.request("/api/state")[0] == 200
+        assert [each.recv(1) for each in silent[:5]] == [b""] * 5
