@@ -21,6 +21,7 @@ class Connection:
         self._contact = Contact(station.plan.timeout, time.monotonic())
         self.writing = Writing(station, self._contact, self._answered)
         self._scales = {point.name: point.scale for point in station.plan.reads if point.scale is not None}
+        self._reads = {point.name: point for point in station.plan.reads}
         self._has_answered = False
         self.up_since: float | None = None
 
@@ -81,6 +82,8 @@ class Connection:
 
     def _take(self, reading: Reading) -> None:
         names, values, trouble = reading
+        if names and (point := self._reads.get(names[0])):
+            self.writing.note_silence(point) if isinstance(trouble, Silent) else self.writing.note_answer(point)
         if isinstance(trouble, Silent):
             self._contact.unanswered(("read", names[0]), f"cannot read {_listed(names)}", str(trouble))
             return

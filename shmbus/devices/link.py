@@ -17,6 +17,10 @@ class Refused(Error):
     """The device has answered, and will not have it."""
 
 
+class Rejected(Refused):
+    """And it has certainly changed nothing."""
+
+
 class Silent(Error):
     """This got no answer, though other points may."""
 

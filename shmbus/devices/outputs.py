@@ -28,6 +28,7 @@ class Order(NamedTuple):
 class Output:
     def __init__(self, write: Write) -> None:
         self.name, self.topic, self._write = write.point.name, write.topic, write
+        self.point, self.is_setting = write.point, write.max_age == math.inf
         self.needs_safe = self.has_safe = write.safe is not None
         self.misfit: str | None = None  # what is wrong with the newest command
         self.failure: str | None = None  # why writing fails
@@ -82,7 +83,7 @@ class Output:
     def begin(self, order: Order) -> bool:
         """False if it need not be sent: a setting that never goes stale is written only when it changes."""
         self._has_tried_safe = order.is_safe
-        return self._write.max_age < math.inf or order.value != self._held
+        return not self.is_setting or order.value != self._held
 
     def accepted(self, order: Order, now: float) -> None:
         if self._was_silent and not order.is_command:
@@ -92,10 +93,10 @@ class Output:
         self._held, self._is_following = order.value, order.is_command
         self.needs_safe = self._was_silent = False
 
-    def refused(self, order: Order, why: str, now: float) -> None:
-        """It may have been carried out all the same, as when the answer is "still at work"."""
-        self._held = None
-        if order.is_command and self._write.max_age == math.inf:
+    def refused(self, order: Order, why: str, now: float, *, is_certain: bool = False) -> None:
+        """Unless that `is_certain`, it may have been carried out all the same, as after "still at work"."""
+        self._held = self._held if is_certain else None
+        if order.is_command and self.is_setting:
             self._put_off = order.value, now + pauses.LONGEST
         self.failure, self._was_command_refused = why, order.is_command
         self.needs_safe, self._is_following = self.has_safe, False
@@ -106,7 +107,8 @@ class Output:
         self.needs_safe, self._is_following = self.has_safe, False
         self._counts_from, self._held = max(self._counts_from, now), None
 
-    def interrupted(self) -> None:
+    def doubt(self) -> None:
+        """The device may no longer have what it was given."""
         self._held = None
 
     def _is_fresh(self, now: float) -> bool:

@@ -11,7 +11,7 @@ CONNECTED = "connected"
 ProtocolName = Literal["modbus", "opcua", "driver"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Point:
     """`place` says where it is in the device, in its protocol's own terms."""
 
@@ -19,6 +19,11 @@ class Point:
     place: Any
     kind: Kind
     scale: float | None = None
+
+    @property
+    def unit(self) -> object:
+        """Which of those that share the link has it."""
+        return getattr(self.place, "unit", None)
 
 
 @dataclass(frozen=True, slots=True)

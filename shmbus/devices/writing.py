@@ -1,12 +1,13 @@
 """The writes of one connection. A point that has to go to its safe value comes before all else."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from itertools import count
 
 from .contact import Contact
 from .kinds import Misfit, Value
-from .link import Interrupted, Refused, Silent
+from .link import Interrupted, Refused, Rejected, Silent
 from .outputs import Output
 from .points import Point
 from .station import Station
@@ -23,6 +24,7 @@ class Writing:
         self._outputs = [Output(write) for write in station.plan.writes]
         self._beats = {point.name: count(1) for point in station.plan.heartbeats}
         self._done: set[Output] = set()  # in this poll
+        self._silences = Counter[Point]()  # in a row
         self._looked_at = self._again_at = self._agreed_at = time.monotonic()
         self.is_ending = self.has_commanded = False
 
@@ -32,11 +34,11 @@ class Writing:
                 output.open(now)
 
     def write_all(self) -> None:
-        """Those that are failing go last, so that they hold up no others."""
+        """Settings go before what may start a motor. Those that are failing go last, so as to hold up no others."""
         began = time.monotonic()
         self._done.clear()
         self.write_urgent()
-        for output in sorted(self._outputs, key=lambda each: each.failure is not None):
+        for output in sorted(self._outputs, key=lambda each: (each.failure is not None, not each.is_setting)):
             if output not in self._done and not self._station.is_stopping():
                 self._write(output)
                 self.look_for_urgent()
@@ -79,6 +81,16 @@ class Writing:
                 output.offer(*newest)
                 self._write(output)
 
+    def note_silence(self, point: Point) -> None:
+        self._silences[point] += 1
+
+    def note_answer(self, point: Point) -> None:
+        """A unit that has missed more than one request may have been without power, and have lost its settings."""
+        if self._silences and self._silences.pop(point, 0) > 1:
+            for output in self._outputs:
+                if output.point.unit == point.unit:
+                    output.doubt()
+
     def unsafe(self) -> tuple[str, ...]:
         return tuple(output.name for output in self._outputs if output.needs_safe)
 
@@ -106,15 +118,15 @@ class Writing:
             self.has_commanded |= not order.is_safe
             try:
                 if output.begin(order):
-                    self._send(output.name, order.value)
+                    self._send(output.point, order.value)
                 output.accepted(order, time.monotonic())
             except Refused as refusal:
-                output.refused(order, str(refusal), time.monotonic())
+                output.refused(order, str(refusal), time.monotonic(), is_certain=isinstance(refusal, Rejected))
             except Silent as silence:
                 output.unanswered(str(silence), time.monotonic())
                 return
             except Interrupted:
-                output.interrupted()
+                output.doubt()
                 self._looked_at = 0.0
                 return
         if not self.is_ending:
@@ -123,24 +135,26 @@ class Writing:
 
     def _beat(self, point: Point) -> None:
         try:
-            self._send(point.name, self._station.link.kinds[point.name].beat(next(self._beats[point.name])))
+            self._send(point, self._station.link.kinds[point.name].beat(next(self._beats[point.name])))
             self._show(point.name, None)
         except (Refused, Misfit) as refusal:
             self._show(point.name, str(refusal))
         except (Silent, Interrupted):
             self.write_urgent()
 
-    def _send(self, name: str, value: Value) -> None:
-        station = self._station
+    def _send(self, point: Point, value: Value) -> None:
+        station, name = self._station, point.name
         try:
             station.call(f"writing {name}", station.link.write, name, value)
         except Refused:
             self._on_answer()
             raise
         except Silent as silence:
+            self.note_silence(point)
             self._contact.unanswered(("write", name), f"cannot write {name}", str(silence))
             raise
         station.counts.writes += 1
+        self.note_answer(point)
         self._on_answer()
 
     def _show(self, name: str, failure: str | None) -> None:

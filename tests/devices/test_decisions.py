@@ -228,3 +228,20 @@ def test_a_problem_that_comes_and_goes_does_not_flood_the_log(caplog):
     now = 61
     findings.report(("read", "x"), "cannot read x")
     assert caplog.messages[-1] == "device 'drive' cannot read x"
+
+
+def test_a_setting_that_is_certainly_refused_does_not_have_its_safe_value_written_again():
+    speed = output(max_age=math.inf)
+    speed.open(0)
+    speed.accepted(speed.order(UINT, 0), 0)
+    speed.offer(1500, 1)
+    speed.refused(speed.order(UINT, 1), "illegal value", 1, is_certain=True)
+    assert not speed.begin(speed.order(UINT, 1))
+
+
+def test_interrupted_tries_have_one_timeout_between_them():
+    silences, patience = Silences(timeout=1), []
+    for _ in range(6):
+        patience.append(silences.patience("read", 1, 0.002, 0))
+        silences.interrupted("read", 1, 0.25)
+    assert patience == [1, 0.75, 0.5, 0.25, 0.05, 0.05]

@@ -376,3 +376,26 @@ def test_probe_says_what_is_wrong(make_server, call):
     server.start()
     result = call("probe", server.url, "--holding", 40001, "--timeout", 60)
     assert (result.exit_code, "holding = 0" in result.stderr) == (1, True)
+
+
+LIMIT = 'write.limit = { holding = 4, topic = "limit", safe = 0, max_age = "inf" }\n'
+
+
+def test_a_unit_that_was_away_gets_its_settings_again(server, start):
+    drive = start(LEVEL + LIMIT + "read.other = { input = 2, unit = 2 }", modbus=server.url, timeout="300ms")
+    drive.keep_commanding("limit", 500)
+    wait_until(lambda: server.holding[4] == 500)
+    dropped = []
+    server.relay.drops = lambda unit, body: unit == 1 and not dropped.append(body)
+    wait_until(lambda: len(dropped) > 2)
+    server.holding[4] = 3000
+    server.relay.drops = lambda unit, body: False
+    wait_until(lambda: server.holding[4] == 500)
+    assert drive.values("connected") == [True]
+
+
+def test_a_lost_link_is_noticed_with_nothing_to_ask(server, start):
+    drive = start(LIMIT, modbus=server.url)
+    drive.expect("connected", True)
+    server.kill()
+    drive.expect("connected", False)

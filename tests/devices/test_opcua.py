@@ -200,3 +200,10 @@ def against_o6(parent, name):
 @pytest.mark.skipif(not importlib.util.find_spec("o6"), reason="o6, which has a commercial licence, is not installed")
 def test_an_independent_server(spawn, name):
     assert spawn(against_o6, name).result() == ()
+
+
+def test_a_lost_link_is_noticed_with_nothing_to_read(plc, start):
+    drive = start(VALVE.replace('"60s"', '"inf"'), opcua=plc.url, timeout="1s")
+    drive.expect("connected", True)
+    plc.relay.close()
+    drive.expect("connected", False)

@@ -51,6 +51,13 @@ class Line:
             with suppress(OSError):
                 wire.close()
 
+    def check_open(self) -> None:
+        """With nothing to ask, this alone shows that the other end has closed it. Raises Lost."""
+        try:
+            self._receive(0)
+        except OSError as error:
+            raise Lost(in_words(error)) from None
+
     def last_delay(self, request: Request) -> float:
         return max(self._last_delays.get((request.unit, subject), 0.0) for subject in (b"", request.subject))
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Hashable, Iterator, Mapping
 
 from ..kinds import Kind, Value
-from ..link import Interrupted, MustYield, Reading, Refused, Silent
+from ..link import Interrupted, MustYield, Reading, Refused, Rejected, Silent
 from ..points import Plan
 from .blocks import Block, blocks_of
 from .line import Line
@@ -41,6 +41,8 @@ class ModbusLink:
     def read(self) -> Iterator[Reading | None]:
         index, before, self._refusals = 0, self._refusals + self._failures, 0
         self._failures = 0
+        if not self._blocks:
+            self._line.check_open()
         while index < len(self._blocks):
             block = self._blocks[index]
             reading, halves = self._read(block)
@@ -83,7 +85,7 @@ class ModbusLink:
             try:
                 reply = self._line.ask(request, patience)
             except Interrupted:
-                self._silences.interrupted(key, unit)
+                self._silences.interrupted(key, unit, time.monotonic() - asked_at)
                 raise
             if reply and not (reply[0] & IS_EXCEPTION and reply[1] in _FROM_A_GATEWAY):
                 self._silences.answered(key, unit)
@@ -97,8 +99,8 @@ def _refusal(place: Place, request: Request, code: int) -> Refused:
     text = f"unit {place.unit} refuses {where} ({_MEANINGS.get(code, 'unknown reason')}, exception {code})"
     if code == _ILLEGAL_ADDRESS:
         hint = counting_hint(place.table, place.address) or "addresses here count from 0, and many manuals' from 1"
-        return Refused(f"{text}; {hint}")
+        return Rejected(f"{text}; {hint}")
     if code == _ILLEGAL_FUNCTION:
         hint = ", so write the whole register and not a bit" if place.bit is not None else ""
-        return Refused(f"{text}; it lacks function {request.function}{hint}")
-    return Refused(text)
+        return Rejected(f"{text}; it lacks function {request.function}{hint}")
+    return Rejected(text) if code == _ILLEGAL_VALUE else Refused(text)

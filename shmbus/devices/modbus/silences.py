@@ -18,6 +18,7 @@ class _Silence:
     unit: int
     pauses: Pauses = field(default_factory=Pauses)
     count: int = 0
+    waited: float = 0.0  # in all, by tries that were interrupted
     tried_at: float = 0.0
     retry_at: float = 0.0
     is_units: bool = True  # its unit has answered nothing since
@@ -43,9 +44,10 @@ class Silences:
         silence = self._requests.get(key)
         if silence and silence.count > 1 and not self._has_its_turn(silence, now):
             return None
-        if silence or unit in self._just_silent:
-            return min(self._timeout, max(_BRIEF, 2 * last_delay))
-        return self._timeout
+        brief = min(self._timeout, max(_BRIEF, 2 * last_delay))
+        if (silence and silence.count) or unit in self._just_silent:
+            return brief
+        return max(brief, self._timeout - silence.waited) if silence else self._timeout
 
     def answered(self, key: Hashable, unit: int) -> None:
         self._just_silent.discard(unit)
@@ -58,9 +60,9 @@ class Silences:
                     other.count = min(other.count, 1)
                 other.is_units = False
 
-    def interrupted(self, key: Hashable, unit: int) -> None:
+    def interrupted(self, key: Hashable, unit: int, waited: float) -> None:
         """Else one that is always interrupted would never be found silent."""
-        self._requests.setdefault(key, _Silence(unit))
+        self._requests.setdefault(key, _Silence(unit)).waited += waited
 
     def unanswered(self, key: Hashable, unit: int, asked_at: float, now: float) -> None:
         silence = self._requests.setdefault(key, _Silence(unit))

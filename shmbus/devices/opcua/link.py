@@ -50,6 +50,8 @@ class OpcUaLink:
     def read(self) -> Iterator[Reading | None]:
         if self._unfound and time.monotonic() > self._search_at:  # a server may add its nodes after it starts
             yield from self._giving_way(self._find_nodes())
+        if not self._read_ids:  # nothing else might show that the server has gone
+            yield from self._giving_way(self._session.read([ua.NodeId(ua.ObjectIds.Server_ServerStatus_State)]))
         names = list(self._read_ids)
         while names:
             some = names[: self._session.most_in_a_read]

@@ -9,7 +9,7 @@ from asyncua import Client, ua
 from asyncua.common.ua_utils import data_type_to_variant_type
 
 from ..kinds import Value
-from ..link import Refused
+from ..link import Refused, Rejected
 from .credentials import Credentials
 from .keys import Node
 from .variants import WRITABLE, value_of
@@ -18,6 +18,12 @@ _SESSION_TIMEOUT_MS = 30_000  # a PLC has few sessions, and keeps a lost one for
 _KEEP_ALIVE = 5.0
 _NAMESPACES = ua.NodeId(ua.ObjectIds.Server_NamespaceArray)
 _MOST_IN_A_READ = ua.NodeId(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
+_NOT_WRITTEN = (
+    ua.StatusCodes.BadOutOfRange,
+    ua.StatusCodes.BadTypeMismatch,
+    ua.StatusCodes.BadNotWritable,
+    ua.StatusCodes.BadUserAccessDenied,
+)
 _TOO_MUCH = (ua.StatusCodes.BadTooManyOperations, ua.StatusCodes.BadResponseTooLarge)
 
 
@@ -98,7 +104,7 @@ class Session:
         item = ua.WriteValue(NodeId=node_id, AttributeId=ua.AttributeIds.Value, Value=bare)
         (status,) = await self._client.uaclient.write(ua.WriteParameters(NodesToWrite=[item]))
         if not status.is_good():
-            raise Refused(f"the server says {status.name}")
+            raise (Rejected if status.code in _NOT_WRITTEN else Refused)(f"the server says {status.name}")
 
     async def _read_one(self, node_id: ua.NodeId, attribute: ua.AttributeIds = ua.AttributeIds.Value) -> ua.DataValue:
         return (await self._read([node_id], attribute))[0]
