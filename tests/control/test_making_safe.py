@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 from contextlib import nullcontext, suppress
 
 import pytest
@@ -12,7 +13,7 @@ from shmbus import SystemEvent
 from shmbus.control.running import pacing, watchdog
 from shmbus.control.session import ControlSession
 
-from support import PATIENCE, wait_until
+from support import PATIENCE, wait_until, waiting
 
 HANDLED = ("BeforeReadingInputs", "AfterReadingInputs", "BeforeWritingOutputs", "AfterWritingOutputs")
 STAGES = (
@@ -136,7 +137,7 @@ def test_stuck_and_then_back(bus, way, stage, monkeypatch):
     def hang(rig):
         if way == "watchdog":
             now.append(10**12)
-            rig.controller._engine.watchdog.expect_end(False)  # which only wakes it
+            rig.controller._engine.watchdog._wake_ups.put(None)
         else:
             rig.controller.end_run()
         rig.wait_until_safe()
@@ -423,3 +424,35 @@ def test_the_watchdog_leaves_a_slow_start_and_a_slow_stop_alone(bus):
         controller.on(event, controller.on_stop)
     controller.start(), controller.step({}), controller.stop()
     assert (controller.state, len(now)) == ("config", 6)
+
+
+def test_an_on_fault_that_the_watchdog_is_stuck_in_does_not_keep_on_stop_back(bus, monkeypatch):
+    def wait_for_on_stop():
+        wait_until(lambda: reasons)
+
+    monkeypatch.setattr(watchdog, "ON_FAULT_PATIENCE", 0)
+    reasons, began = [], time.monotonic()
+    with shmbus.Controller(bus, "oven", watchdog=0.01, on_fault=wait_for_on_stop, on_stop=reasons.append) as oven:
+        oven.run(dict, lambda _: wait_for_on_stop())
+    assert set(reasons) == {"exception"}
+    assert time.monotonic() < began + PATIENCE, "a wait for on_stop has been given up"
+
+
+@pytest.mark.crashes
+def test_sigterm_makes_an_output_safe_that_was_added_while_it_ran(name, bus, spawn):
+    def work(parent):
+        controller = shmbus.Controller(shmbus.Bus(name), "oven")
+
+        def add_output():
+            wait_until(lambda: controller.state == "run")
+            controller.output("heater", value=True, safe=False)
+
+        threading.Thread(target=add_output).start()
+        controller.run(dict)
+
+    heater = bus.subscribe("oven.heater", overflow="drop_oldest")
+    child = spawn(work)
+    assert heater.receive(PATIENCE).data is True
+    os.kill(child.pid, signal.SIGTERM)
+    assert child.wait() == -signal.SIGTERM
+    assert waiting(heater)[-1:] == [False]

@@ -129,7 +129,7 @@ def test_a_stuck_cycle_does_not_keep_it_on(bus, running, monkeypatch, way):
     thread = running(controller, dict, logic)
     wait_until(lambda: controller.cycle == 2)
     now.append(10**12 * (way == "watchdog"))
-    controller.end_run() if way == "end_run" else controller._engine.watchdog.expect_end(False)
+    controller.end_run() if way == "end_run" else controller._engine.watchdog._wake_ups.put(None)
     assert [subscription.receive(PATIENCE).data for _ in range(2)] == [True, False]
     is_freed.set(), controller.end_run(), thread.join()
     assert not any(each.data for each in subscription.receive_many(timeout=0))

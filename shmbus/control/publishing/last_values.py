@@ -18,9 +18,8 @@ from .memory import SIZE, key_of
 _SLOT = 256
 _HEAD = struct.Struct("QqH?")  # the topic's key, when it was published, the payload's size, and whether that is raw
 _LARGEST = _SLOT - _HEAD.size
-_SLOTS = range(
-    -(-SIZE // _SLOT) * _SLOT, SIZE + (2 * MOST["signal"] + 1) * _SLOT, _SLOT
-)  # a load has both sets at once
+_MOST_SLOTS = 2 * MOST["signal"]  # a load has both sets at once
+_SLOTS = range(-(-SIZE // _SLOT) * _SLOT, SIZE + (_MOST_SLOTS + 1) * _SLOT, _SLOT)
 _NOTHING = b"\xc0"
 
 
@@ -34,6 +33,7 @@ class LastValues:
         self._file, self._free = file, list(reversed(_SLOTS))
         self._slots: dict[str, tuple[int, int]] = {}
         self._too_large: set[str] = set()
+        self._newest: dict[str, tuple[int, bytes]] = {}
 
     def restore(self, topics: Collection[str]) -> dict[str, Inherited]:
         by_key, found = {key_of(topic): topic for topic in topics}, {}
@@ -49,7 +49,7 @@ class LastValues:
         return found
 
     def note(self, topic: str, occurrence: Occurrence[Any]) -> None:
-        """One that is too large is kept as missing, which is nearer the truth than a default."""
+        """From any thread. One that is too large is kept as missing, which is nearer the truth than a default."""
         if topic in self._too_large:  # even asking for its payload may copy it
             return
         slot, key = self._slots.get(topic) or self._slots.setdefault(topic, (self._free.pop(), key_of(topic)))
@@ -57,10 +57,16 @@ class LastValues:
         if len(payload) > _LARGEST:
             self._too_large.add(topic)
             payload, raw = _NOTHING, False
-        self._write(slot, _HEAD.pack(key, occurrence.monotonic_ns, len(payload), raw) + payload)
+        stamp, newest, written = occurrence.monotonic_ns, self._newest, None
+        content = _HEAD.pack(key, stamp, len(payload), raw) + payload
+        if topic not in newest or stamp > newest[topic][0]:
+            newest[topic] = stamp, content
+            while (wanted := newest.get(topic)) and wanted is not written:  # again if another thread has overtaken this
+                self._write(slot, (written := wanted)[1])
 
     def forget(self, topic: str) -> None:
         self._too_large.discard(topic)
+        self._newest.pop(topic, None)
         if found := self._slots.pop(topic, None):
             self._write(found[0], bytes(_HEAD.size))
             self._free.append(found[0])

@@ -36,6 +36,7 @@ class Memory:
         if file >= 0 and os.fstat(file).st_size < SIZE:
             files.reserve(file, 0, SIZE)
         self.is_shared = file >= 0
+        self.is_frozen = False  # since a fault or a shutdown has made the machine forget what its successor must not
         self._words = files.map_file(file, SIZE)
         self._places: dict[str, int] = {}
         self._free = list(range(_FIRST_PLACE, SIZE, 2 * _WORD))
@@ -92,6 +93,8 @@ class Memory:
             self._note(name, responder.has_run | bool(responder.rank) << 1, responder.rank)
 
     def _note(self, name: str, flags: int, rank: int) -> None:
+        if self.is_frozen:
+            return
         if flags:
             place = self._places.get(name) or self._places.setdefault(name, self._free.pop())
             self._words.store(place + _WORD, rank)

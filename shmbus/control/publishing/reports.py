@@ -59,7 +59,6 @@ class Reports:
         self._status.show_state("exception" if machine.fault else machine.state, machine.paused and not machine.fault)
 
     def show_all(self, *, remember: bool) -> None:
-        """What a fault or a shutdown has forgotten is not for the successor to forget."""
         self._withdraw_those_no_longer_active()
         for level in list(self._places):
             self.note(level) if remember else self._show(level)

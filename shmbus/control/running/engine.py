@@ -31,7 +31,7 @@ from .pacing import Pacer
 from .realtime import RealTime
 from .safety import Safety
 from .sampling import Sampling
-from .termination import outliving_termination
+from .termination import Termination
 from .turns import Turns
 from .watchdog import Watchdog
 
@@ -89,6 +89,8 @@ class Engine:
         self.life = life = Lifecycle(name, machine, self.announcer, self.reports, watchdog, safety)
         self.cycle = Cycle(name, period_ns, machine, life, self.announcer, self.reports, status, watchdog, sampling)
         self.loader = Loader(name, machine, life, outlets, sampling, self.reports, self.turns)
+        self._termination = Termination(lambda: safety.is_wanted, self.end_run)
+        self.loader.on_installed = self._termination.take_if_wanted
         self.pacer = Pacer(machine, self.cycle, life, self.turns, self.reports.transmitter)
         self.closers.append(partial(watchdog.close, CLOSE_PATIENCE))
         stand_in = self.turns.stand_in_for
@@ -121,8 +123,8 @@ class Engine:
                     self.is_running = False
                     self.watchdog.expect_end(False)
 
-        process, work = os.getpid(), partial(self._with_turn, run_cycles)
-        outliving_termination(work, self.end_run) if self.life.safety.is_wanted else work()
+        process = os.getpid()
+        self._termination.outliving(partial(self._with_turn, run_cycles))
 
     def _end_life(self, process: int) -> None:
         if os.getpid() == process:  # a child that a function has forked leaves the outputs to its parent

@@ -132,7 +132,7 @@ class FaultHandling:
                     self._post(event, **asdict(fault), handled=False)
                 self.stop()
             finally:
-                self._is_announcing_fault = False
+                self._is_announcing_fault, self._reports.memory.is_frozen = False, True
                 self._machine.halt()
                 self._reports.show_all(remember=False)
 

@@ -141,8 +141,9 @@ class Lifecycle:
         was_running = self._machine.state == "run"
         if was_running:
             self._post(SystemEvent.PrepareStop, reason=reason)
+        self._reports.memory.is_frozen = reason not in ("user", "reset")
         self._machine.halt()
-        self._reports.show_all(remember=reason in ("user", "reset"))
+        self._reports.show_all(remember=True)
         if was_running:
             self._post(SystemEvent.StopDone, reason=reason)
 

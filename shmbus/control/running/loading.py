@@ -38,6 +38,7 @@ class Loader:
         self._controller, self._machine, self._life = controller, machine, life
         self._outlets, self._sampling, self._reports, self._turns = outlets, sampling, reports, turns
         self._editing = Turn()
+        self.on_installed: Callable[[], object] = tuple  # called with the turn
 
     def add_event(self, name: str, arguments: Mapping[str, Any]) -> Level:
         def add() -> Level:
@@ -131,6 +132,7 @@ class Loader:
         def install_and_connect() -> T:
             installed = install()
             self._reports.connect(added)
+            self.on_installed()
             return installed
 
         for taken in (self._machine.levels, self._machine.responders, self._machine.outputs):
@@ -159,3 +161,4 @@ class Loader:
             machine.levels[name].wording.change(is_on)
         self._reports.connect_anew()
         self._reports.memory.note_emptied(False)
+        self.on_installed()

@@ -2,13 +2,17 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ...bus.participant import Participant
 from ...bus.sampler import Sampler
+from ...errors import Error
+from ...runtime.threads import start_service
 from ..core.signals import BusSignals, SignalDefinition
 from ..publishing.last_values import LastValues
+
+_LOOK_EVERY = 0.1
 
 
 class Sampling:
@@ -18,13 +22,30 @@ class Sampling:
         self._sampler, self._controller, self._signals = Sampler(participant), controller, signals
         self._last_values: LastValues | None = None
         self._note: Callable[[str, Any], None] | None = None
+        self._read_at = 0
 
     def inherit(self, last_values: LastValues) -> None:
         self._signals.take(last_values.restore(self._signals.settings))
         self._last_values, self._note = last_values, last_values.note
+        start_service("shmbus-settings", "keeping signals' last values", self._stand_in_for_cycles)
+
+    def _stand_in_for_cycles(self) -> None:
+        """A set point may change while the controller is stopped, paused or stuck, and then be restarted."""
+        while not self._sampler.closed:
+            before = self._read_at
+            time.sleep(_LOOK_EVERY)
+            if self._read_at == before:
+                self._note_settings()
+
+    def _note_settings(self) -> None:
+        if self._note and (settings := list(self._signals.settings)):
+            self._sampler.look_patiently()
+            for topic in settings:
+                if occurrence := self._sampler.news.get(topic):
+                    self._note(topic, occurrence)
 
     def read(self) -> dict[str, Any]:
-        now = time.monotonic_ns()  # first, so that being held up here makes nothing seem older than it is
+        now = self._read_at = time.monotonic_ns()  # first, so that being held up makes nothing seem older than it is
         self._sampler.look()
         self._signals.take(self._sampler.news, self._note)
         return self._signals.at(now)
@@ -51,6 +72,8 @@ class Sampling:
         self._drop(self._sampler.topics.keys() - {each.topic for each in definitions})
 
     def close(self) -> None:
+        with suppress(Error):
+            self._note_settings()
         self._sampler.close(f"controller {self._controller!r} is closed", clean=True)
 
     def _drop(self, topics: set[str]) -> None:

@@ -65,7 +65,7 @@ class _Job(Generic[T]):
 class Turns:
     def __init__(self, controller: str, scribe: Scribe) -> None:
         self.closed: str | None = None
-        self._stand_in: int | None = None
+        self._stand_ins: set[int] = set()
         self._controller, self._scribe = controller, scribe
         self._turn = Turn()
         self._jobs: SimpleQueue[_Job[Any] | None] = SimpleQueue()
@@ -75,7 +75,7 @@ class Turns:
             raise Closed(self.closed)
 
     def is_mine(self) -> bool:
-        return threading.get_ident() in (self._turn.holder, self._stand_in)
+        return self._turn.is_mine or threading.get_ident() in self._stand_ins
 
     def attempt(self, work: Callable[[], object]) -> bool:
         """Do `work` with the turn, and then what has been left meanwhile. False if another has the turn."""
@@ -91,10 +91,10 @@ class Turns:
     def stand_in_for(self, work: Callable[[], object]) -> None:
         """Do `work` as if with the turn, for a holder that is stuck."""
         try:
-            self._stand_in = threading.get_ident()
+            self._stand_ins.add(threading.get_ident())
             self._scribe.standing_by(lambda: bool(work()))
         finally:
-            self._stand_in = None
+            self._stand_ins.discard(threading.get_ident())
 
     def serve(self) -> None:
         """Do the work that waits. What arrives meanwhile waits for the next gap."""

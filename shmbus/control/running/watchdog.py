@@ -1,6 +1,7 @@
 """The watchdog: it judges each cycle that ends, and watches from a thread for whatever does not.
 
-With no limit it only sees to it that a run which has failed, or has been asked to end, is made safe.
+A second thread sees to it that a run which has failed, or has been asked to end, is made safe: the first may be stuck
+in `on_fault`. With no limit there is only the second.
 """
 
 import math
@@ -35,7 +36,8 @@ class Watchdog:
         self._due = {"end": math.inf, "safe": math.inf}
         self._news: SimpleQueue[None] = SimpleQueue()
         self._is_closed = False
-        self._thread: threading.Thread | None = None
+        self._wake_ups: SimpleQueue[None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
 
     def begin(self, what: str, now_ns: int | None = None) -> bool:
         """False if there is no limit, or this thread is being timed already."""
@@ -78,16 +80,19 @@ class Watchdog:
     def watch(
         self, on_stuck: Callable[[Fault], None], on_not_ending: Callable[[], None], on_not_safe: Callable[[], None]
     ) -> None:
-        work = partial(self._watch, on_stuck, {"end": on_not_ending, "safe": on_not_safe})
-        self._thread = start_service("shmbus-watchdog", "the watchdog", work, runs_users_code=True)
+        works = [partial(self._watch_deadlines, {"end": on_not_ending, "safe": on_not_safe})]
+        for work in works + [partial(self._watch_cycles, on_stuck)] * bool(self._limit):
+            self._threads.append(start_service("shmbus-watchdog", "the watchdog", work, runs_users_code=True))
 
     def close(self, patience: float) -> None:
-        self._is_closed = True
+        self._is_closed, deadline = True, time.monotonic() + patience
         self._news.put(None)
-        if self._thread and self._thread is not threading.current_thread():
-            self._thread.join(patience)
+        self._wake_ups.put(None)
+        for thread in self._threads:
+            if thread is not threading.current_thread():
+                thread.join(max(0, deadline - time.monotonic()))
 
-    def _watch(self, on_stuck: Callable[[Fault], None], on_overdue: dict[str, Callable[[], None]]) -> None:
+    def _watch_cycles(self, on_stuck: Callable[[Fault], None]) -> None:
         shun_signals()
         while not self._is_closed:
             sleep = self._longest
@@ -97,17 +102,25 @@ class Watchdog:
                     message = f"watchdog: {timed[0]} has not ended after {self._longest:g} s"
                     with as_the_user():
                         on_stuck(Fault(WATCHDOG, message, _where_is(thread)))
+            _sleep(self._wake_ups, max(sleep, _SHORTEST_SLEEP))
+
+    def _watch_deadlines(self, on_overdue: dict[str, Callable[[], None]]) -> None:
+        shun_signals()
+        while not self._is_closed:
             for what, act in on_overdue.items():
                 if self._due[what] <= time.monotonic():
                     self._due[what] = math.inf
                     with as_the_user():
                         act()
-            left = max(0, min(self._due.values()) - time.monotonic())
-            with suppress(Empty):
-                self._news.get(timeout=min(max(sleep, _SHORTEST_SLEEP), left, threading.TIMEOUT_MAX / 2))
+            _sleep(self._news, max(0, min(self._due.values()) - time.monotonic()))
 
     def _claim(self, thread: int, timed: tuple[str, int]) -> bool:
         return self._in_progress.get(thread) is timed and self._in_progress.pop(thread, None) is not None
+
+
+def _sleep(wake_ups: SimpleQueue[None], seconds: float) -> None:
+    with suppress(Empty):
+        wake_ups.get(timeout=min(seconds, threading.TIMEOUT_MAX / 2))
 
 
 def _where_is(thread: int) -> str:
