@@ -46,7 +46,7 @@ class Device:
         plan.check_installed()
         self._bus, self._plan, self._resolve, self._watch = bus, plan, resolve, watch
         self.counts = Counts()
-        self._is_stopping = False
+        self._is_stopping = self._is_held_safe = False
         self._wake_ups: SimpleQueue[None] = SimpleQueue()
         self._connection: Connection | None = None
         self._on_ready: Callable[[], object] | None = None
@@ -66,13 +66,19 @@ class Device:
         self._is_stopping = True
         self._wake_ups.put(None)
 
+    def hold_safe(self) -> None:
+        """Go on polling, but give no more commands to points that have a safe value. Safe in a signal handler."""
+        self._is_held_safe = True
+        self._wake_ups.put(None)
+
     def _set_up(self, closing: ExitStack) -> Station:
         plan, listing = self._plan, Listing(participant_of(self._bus))
         closing.callback(listing.close)
         findings = Findings(plan.name, listing.enter(plan.name).show)
         link = watched(self._watch, "loading", max(_LONGEST_LOAD, longest_connect(plan.timeout)), self._make_link)
         topics = Topics(self._bus, plan, closing)
-        return Station(plan, link, topics, findings, self.counts, self._watch, lambda: self._is_stopping)
+        wishes = lambda: self._is_stopping, lambda: self._is_held_safe
+        return Station(plan, link, topics, findings, self.counts, self._watch, *wishes)
 
     def _make_link(self) -> Link:
         if self._plan.protocol == "modbus":

@@ -26,6 +26,7 @@ class Station:
     counts: Counts
     watch: Watch
     is_stopping: Callable[[], bool]
+    is_held_safe: Callable[[], bool]
 
     def call(self, what: str, function: Callable[..., T], *arguments: Any) -> T:
         return watched(self.watch, what, self.link.longest_call, function, *arguments)

@@ -1,5 +1,6 @@
 """The writes of one connection. A point that has to go to its safe value comes before all else."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -95,6 +96,8 @@ class Writing:
         return tuple(output.name for output in self._outputs if output.needs_safe)
 
     def _fed(self, output: Output) -> Output:
+        if output.has_safe and self._station.is_held_safe():
+            output.open(math.inf)
         if not self.is_ending and (newest := self._station.topics.newest(output.topic)):
             output.offer(*newest)
         return output

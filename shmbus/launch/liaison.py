@@ -25,6 +25,7 @@ class Liaison:
         self.is_stopping = False
         self._reports, self._process = reports, os.getpid()
         self._waits_its_turn = False
+        self.on_early_signal: Callable[[], object] = tuple  # in a signal handler, while it waits its turn
         for file in (reports, ledger.file, memory):
             if file >= 0:
                 os.set_inheritable(file, False)
@@ -57,5 +58,7 @@ class Liaison:
             if was_asked or not self._waits_its_turn:
                 self.is_stopping = True
                 stop(number)
+            else:
+                self.on_early_signal()
 
         return handle

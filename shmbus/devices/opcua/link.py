@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 
 from asyncua import ua
 
+from ...errors import LimitReached
 from ...runtime import log
+from ...shm import files
 from .. import pauses
 from ..kinds import Kind, Misfit, Value
 from ..link import Interrupted, Lost, MustYield, Reading, Refused, in_words, longest_connect
@@ -23,6 +25,7 @@ from .variants import WRITABLE, value_of
 T = TypeVar("T")
 
 _LOOKS_IN_A_PERIOD = 4
+_DESCRIPTORS = 4
 _GOODBYE = 0.25  # seconds; a server that takes longer ends the session by itself, later
 
 
@@ -44,7 +47,11 @@ class OpcUaLink:
         self._write_ids: dict[str, tuple[ua.NodeId, ua.VariantType]] = {}
         self._unfound: dict[tuple[str, str], Refused] = {}
         self._session = Session(self._plan.target, self._plan.timeout, self._first_uris)
-        self._loop = Loop()
+        try:
+            files.check_descriptors(_DESCRIPTORS)  # a loop that fails half made complains when it is collected
+            self._loop = Loop()
+        except (LimitReached, OSError) as error:
+            raise Lost(str(error)) from None
         _result(self._start(self._open()))
 
     def read(self) -> Iterator[Reading | None]:

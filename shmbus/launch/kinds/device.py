@@ -91,6 +91,7 @@ class DeviceTable(Table[Keys]):
         with self.scheduled(), self.open_bus(via=self.via) as bus:
             device = Device(bus, self.name, self._plan, resolve=partial(load_function, self), watch=notes.watch)
             notes.counts = device.counts
+            liaison.on_early_signal = device.hold_safe
             liaison.on_stop(device.stop)
             liaison.ledger.set_count(_UNSAFE, any(write.safe is not None for write in self._plan.writes))
             try:
