@@ -18,6 +18,7 @@ from ..shm.registry import Registry
 from .topics import RESERVED, SEVERITIES, Severity
 
 PREFIX = f"{RESERVED}alarms."
+CONTINUED = "continued"  # true in the data of an event that was already active before its controller's restart
 
 AlarmState = Literal["active", "acknowledged", "returned", "normal"]
 LISTED_STATES: tuple[AlarmState, ...] = ("active", "returned", "acknowledged")

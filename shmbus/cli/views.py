@@ -14,6 +14,7 @@ from ..bus.topics import RESERVED
 from ..links.times import show_seconds
 from ..native._core import payload_of
 from ..payloads.json_lines import data_as_text
+from ..shm import topology_status
 from ..text import byte_size
 from .tables import Cell, Column, Table
 
@@ -51,6 +52,7 @@ def tables(found: Snapshot, rates: Rates | None = None) -> list[Table]:
 def abridged(found: Snapshot) -> Snapshot:
     """Without the dozens of system topics and events that a controller brings, and the bus's own idle plumbing."""
     own = (RESERVED, *(f"{each.name}.system." for each in found.controllers))
+    plumbing = {topology_status.KIND, *["Event"] * bool(found.controllers)}
     return replace(
         found,
         topics=tuple(each for each in found.topics if each.rate or not each.name.startswith(own)),
@@ -59,7 +61,7 @@ def abridged(found: Snapshot) -> Snapshot:
             for each in found.subscriptions
             if each.fill or each.missed or not (each.serves or "").startswith(RESERVED)
         ),
-        objects=tuple(each for each in found.objects if not (found.controllers and each.kind == "Event")),
+        objects=tuple(each for each in found.objects if each.kind not in plumbing),
     )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from .. import checks
 from ..bus.alarms import PREFIX as ALARMS
 from ..bus.topics import matcher, severity_level
+from ..devices.points import CONNECTED
 from ..links.values import dotted
 from .table import AnyTable
 from .topology import Topology
@@ -74,9 +75,13 @@ def _warnings(tables: list[AnyTable], offered: Mapping[str, str]) -> Iterator[st
     unsaid = [table.key for table in tables if table.has_unseen_topics and (table.role == "device" or not table.topics)]
     unseen = f", though {unsaid[0]} may publish it" if unsaid else ""
     whole = [f"{table.name}.**" for table in tables if table.role != "process" and table.topics]
+    link_states = {f"{table.name}.{CONNECTED}" for table in tables if table.role == "device"}
     for table in tables:
         yield from table.warnings
         for pattern in table.patterns:
+            if table.role == "producer" and pattern in link_states:
+                advice = "trip on a value of the device that has a max_age"
+                yield f"{table.key}: {pattern!r} stays true if the device's process is killed or suspended; {advice}"
             if _gets(table, (pattern,), offered) or pattern.startswith(ALARMS):
                 continue
             if any(map(matcher((pattern,)), offered)):

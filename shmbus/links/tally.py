@@ -30,7 +30,11 @@ class Tally(Counter[str]):
     def summary(self) -> str:
         """The first kind, and every other that has happened."""
         shown = [(kind, count) for index, (kind, count) in enumerate(self.items()) if count or not index]
-        return ", ".join(f"{count:,} {kind.replace('_', ' ')}" for kind, count in shown)
+        return ", ".join(_shown(count, kind) for kind, count in shown)
+
+
+def _shown(count: int, kind: str) -> str:
+    return "1 file" if (count, kind) == (1, "files") else f"{count:,} {kind.replace('_', ' ')}"
 
 
 class QuietTally(Tally):

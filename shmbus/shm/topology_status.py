@@ -15,6 +15,7 @@ from .registry import Registry
 from .word_text import load_text, store_text
 
 KIND = "Topology"
+STOPPED_FROM_OUTSIDE = "was told to stop from outside"
 
 TableState = Literal["starting", "running", "restarting", "ended", "failed"]
 

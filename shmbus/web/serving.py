@@ -1,15 +1,18 @@
 """Running the page's server."""
 
+import asyncio
 import socket
 import threading
 from collections.abc import Callable
 from contextlib import closing
 from ipaddress import ip_address
+from typing import Any
 
 import uvicorn
 
 from ..errors import Error, InvalidArgument
 from ..links import addresses
+from ..links.tally import Tally
 from ..runtime.threads import start_thread
 from .connection import Connection
 from .guard import Guard
@@ -52,7 +55,7 @@ def serve(
         watcher.start()
         needs_token = keys.control or keys.set or not is_local
         ready(_address(host, listener) + (f"?token={token}" if needs_token else ""))
-        thread = start_thread("shmbus-web", lambda: server.run([listener]))
+        thread = start_thread("shmbus-web", lambda: asyncio.run(_answer(server, listener)))
         try:
             while not stopping.wait(_POLL):
                 if not thread.is_alive():
@@ -60,6 +63,17 @@ def serve(
         finally:
             server.should_exit = True
             thread.join()
+
+
+async def _answer(server: uvicorn.Server, listener: socket.socket) -> None:
+    """With no descriptors left, asyncio would log thousands of tracebacks for each try to accept."""
+
+    def complain(_: object, context: dict[str, Any]) -> None:
+        tally.problem("errors", f"{context['message']}: {context.get('exception')}")
+
+    tally = Tally()
+    asyncio.get_running_loop().set_exception_handler(complain)
+    await server.serve([listener])
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -4,13 +4,14 @@ import time
 from collections.abc import Iterator
 
 from ... import checks
-from ...shm.topology_status import TableInfo
+from ...shm.topology_status import STOPPED_FROM_OUTSIDE, TableInfo
 from ...text import counted
 from ..topics import RESERVED, matcher
 from .model import Snapshot, SubscriptionInfo
 
 NEARLY_FULL = 0.8
 _MOST_NAMED = 20
+_FEW_DESCRIPTORS = 4
 _TOPICS_COMPARED = 200  # looking for a near spelling is slow
 
 
@@ -21,10 +22,10 @@ def diagnose(found: Snapshot) -> Iterator[str]:
         yield f"every participant is dead; the next to open the bus clears up, as does `shmbus clean --bus {found.bus}`"
     else:
         yield from _about_participants(found)
-    yield from (_about_table(table) for table in found.tables if table.state == "failed")
+    yield from (_about_table(table) for table in found.tables if _is_down(table))
     yield from _about_controllers(found)
     for table in found.tables:
-        if table.state == "restarting" or (table.restarts and table.state != "failed"):
+        if table.state == "restarting" or (table.restarts and not _is_down(table)):
             yield _about_table(table)
     yield from (f"device {each.name!r} {problem}" for each in found.devices for problem in each.problems)
     yield from _about_dispatchers(found)
@@ -44,10 +45,15 @@ def _when(seconds: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(seconds))
 
 
+def _is_down(table: TableInfo) -> bool:
+    return table.state == "failed" or (table.state == "ended" and table.last_ending == STOPPED_FROM_OUTSIDE)
+
+
 def _about_table(table: TableInfo) -> str:
     restarts = counted(table.restarts, "restart")
     news = {
         "failed": f"has failed for good{f', after {restarts}' if table.restarts else ''}",
+        "ended": f"has ended{f', after {restarts}' if table.restarts else ''}",
         "restarting": f"is being restarted{f', after {restarts}' if table.restarts else ''}",
     }.get(table.state, f"has had {restarts}")
     last_words = f": {table.last_words}" if table.last_words else ""
@@ -60,6 +66,9 @@ def _about_participants(found: Snapshot) -> Iterator[str]:
             yield f"{each.name!r} (pid {each.pid}) has died without closing"
         elif each.state == "stalled":
             yield f"{each.name!r} (pid {each.pid}) has been silent for {each.silent_seconds:.0f} s: is it stopped?"
+        if each.free_descriptors is not None and each.free_descriptors < _FEW_DESCRIPTORS:
+            left = counted(each.free_descriptors, "descriptor")
+            yield f"{each.name!r} (pid {each.pid}) has {left} left, and may miss new peers; see `ulimit -n`"
 
 
 def _about_controllers(found: Snapshot) -> Iterator[str]:

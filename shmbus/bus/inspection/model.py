@@ -17,7 +17,7 @@ Attendance = Literal["alive", "stalled", "dead", "down"]  # down: the name is ke
 
 @dataclass(frozen=True, slots=True)
 class ParticipantInfo:
-    """One open Bus. CPU and memory are its whole process's, and None where that cannot be seen from here."""
+    """One open Bus. CPU, memory and descriptors are its process's, and None where that cannot be seen from here."""
 
     id: int
     name: str
@@ -29,6 +29,7 @@ class ParticipantInfo:
     cpu_seconds: float | None
     cpu_percent: float | None
     memory_bytes: int | None
+    free_descriptors: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

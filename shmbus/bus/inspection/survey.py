@@ -121,12 +121,12 @@ class _Survey:
         silent = max(0.0, (time.monotonic_ns() - self._registry.heartbeat_ns(entry.slot)) / 1e9)
         alive = self._registry.alive(entry.id)
         visible = self._details and alive and entry.pid_namespace == membership.pid_namespace()
-        cpu, memory = _usage(entry.pid) if visible else (None, None)
+        cpu, memory, free = _usage(entry.pid) if visible else (None, None, None)
         before = self._cpu_before.get(entry.id)
         share = None if cpu is None or before is None or self._interval <= 0 else 100 * (cpu - before) / self._interval
         state: Liveness = "dead" if not alive else "stalled" if silent > STALLED_AFTER else "alive"
         return ParticipantInfo(
-            entry.id, entry.name, self._role(entry.id), entry.pid, state, silent, entry.via, cpu, share, memory
+            entry.id, entry.name, self._role(entry.id), entry.pid, state, silent, entry.via, cpu, share, memory, free
         )
 
     def _role(self, owner: int) -> str:
@@ -295,12 +295,14 @@ class _Survey:
         return tuple(finding for entry_id, finding in self._unreadable.items() if entry_id in entries)
 
 
-def _usage(pid: int) -> tuple[float | None, int | None]:
-    """CPU seconds and resident bytes."""
+def _usage(pid: int) -> tuple[float | None, int | None, int | None]:
+    """CPU seconds, resident bytes, and how many more files it may open."""
     import psutil
 
+    cpu = memory = free = None
     with suppress(psutil.Error):
         process = psutil.Process(pid)
         times = process.cpu_times()
-        return times.user + times.system, process.memory_info().rss
-    return None, None
+        cpu, memory = times.user + times.system, process.memory_info().rss
+        free = max(0, process.rlimit(psutil.RLIMIT_NOFILE)[0] - process.num_fds())
+    return cpu, memory, free

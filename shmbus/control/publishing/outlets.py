@@ -5,9 +5,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from ...bus.emitter import Emitter
+from ...bus.lines import Line
 from ...bus.participant import Participant
 from ...bus.topics import Severity, check_topic, severity_level
-from ...errors import BadPayload, Closed
+from ...errors import BadPayload, Closed, LimitReached, NoSpace
 from ...runtime import log
 from ..core.readings import plain
 
@@ -30,7 +31,7 @@ class Outlet:
     def send(self, data: dict[str, Any]) -> dict[str, Any]:
         """Returns the data as it went out: as shortened text, if it could not be published as it is."""
         try:
-            self.publisher.publish(data)
+            self._publish(data)
         except BadPayload:
             return self._send_as_text(data)
         except Closed:
@@ -41,11 +42,20 @@ class Outlet:
         with suppress(Closed):
             self.publisher.clear()
 
+    def _publish(self, data: dict[str, Any]) -> None:
+        if not isinstance(self.publisher, Line):
+            self.publisher.publish(data)
+            return
+        try:
+            self.publisher.send(data)
+        except (LimitReached, NoSpace):  # it goes direct, and so has to map a new listener's ring
+            self.publisher.put_off(data)
+
     def _send_as_text(self, data: dict[str, Any]) -> dict[str, Any]:
         room = min(_LONGEST_TEXT, self.publisher.max_payload // (4 * len(data)))
         data = {key: brief(value, room) for key, value in data.items()}
         try:
-            self.publisher.publish(data)
+            self._publish(data)
         except (BadPayload, Closed) as error:
             log.error("%s", error)
         return data
@@ -112,7 +122,7 @@ class Outlets:
         return check_topic(f"{self._controller}.{name}")
 
     def _make(self, topic: str, kind: Kind, old: Outlet | None) -> Outlet:
-        publisher = Emitter(
+        publisher = (Line if kind.is_alarm and not self._patient else Emitter)(
             self._participant,
             topic,
             severity_level(kind.severity),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ...bus.alarms import CONTINUED
 from ...runtime import log
 from ...shm.controller_status import StatusWriter
 from ..core.context import sentence
@@ -87,6 +88,8 @@ class Reports:
         if change.edge != "rose" or level in self._published:
             return None
         data, mistake = self._data(change, signals) | ({"forced": True} if change.by_force else {}), None
+        if change.goes_on:
+            data[CONTINUED] = True
         try:
             if level.wording.is_on:
                 self._add_context(data, change, signals)
@@ -108,7 +111,8 @@ class Reports:
         """For a successor that is paused, and so has no cycle to tell what is active."""
         for name, level in self._machine.levels.items():
             if level.was_active:
-                data = {"cycle": self._machine.cycle} | ({"context": _inherited(name)} if level.wording.is_on else {})
+                data: dict[str, Any] = {"cycle": self._machine.cycle, CONTINUED: True}
+                data |= {"context": _inherited(name)} if level.wording.is_on else {}
                 self._published.add(level)
                 self._connected[name].send(data)
 

@@ -20,10 +20,19 @@ def start(loop: Loop) -> None:
     waiting = backlog.describe(backlog.look_at(loop.bus))
     for each in waiting:
         loop.console.say(f"an earlier run left a backlog of {each}")
+    if inherited := _retained_signals(loop):
+        loop.console.say(f"signals begin with the retained values that were already on {', '.join(inherited)}")
     for role in get_args(Role):
         _start_together(loop, loop.with_role(role))
         if waiting and not loop.must_end():
             drain(loop, loop.must_end)
+
+
+def _retained_signals(loop: Loop) -> list[str]:
+    """Those that nobody is publishing, such as the set points of an earlier run."""
+    wanted = {topic for each in loop.with_role("producer") for topic in each.table.patterns}
+    seen = backlog.look_at(loop.bus) if wanted else None
+    return [each.name for each in (seen.topics if seen else ()) if each.name in wanted and not each.publishers]
 
 
 def _outwait_orphans(loop: Loop) -> None:

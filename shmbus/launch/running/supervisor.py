@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from ...errors import Error
 from ...links.times import show_seconds
-from ...shm.topology_status import TableInfo, TableState
+from ...shm.topology_status import STOPPED_FROM_OUTSIDE, TableInfo, TableState
 from ...text import counted
 from ..ledger import Ledger, Overdue
 from ..table import AnyTable
@@ -59,6 +59,7 @@ class Supervisor:
         self._restart_at = self._kill_at = self._signalled_at = math.inf
         self._suspected: tuple[Overdue, float] | None = None
         self._hang: Overdue | None = None
+        self._told_ending: str | None = None
 
     @property
     def has_ended(self) -> bool:
@@ -79,7 +80,7 @@ class Supervisor:
     def info(self) -> TableInfo:
         ending = self.ending
         last_words = ending.last_words[-1] if ending and ending.may_have_said_why and ending.last_words else None
-        told = (str(ending), ending.time, last_words) if ending else (None, None, None)
+        told = (self._told_ending or str(ending), ending.time, last_words) if ending else (None, None, None)
         pid = self._worker.pid if self._worker else None
         return TableInfo(self.table.key, self.state, self.table.policy.required, self.restarts, pid, *told)
 
@@ -248,7 +249,8 @@ class Supervisor:
             if not self.table.policy.required:
                 self.say(f"{ending}{circumstances}; it is not required, so the run does not fail")
         elif self.ledger.was_signalled and not (self._is_stopping or self._stop_signal):
-            self.say('was told to stop from outside, and stays stopped; restart = "always" would bring it back')
+            self._told_ending = STOPPED_FROM_OUTSIDE
+            self.say(f'{STOPPED_FROM_OUTSIDE}, and stays stopped; restart = "always" would bring it back')
 
     def _relay(self, file: int, line: str) -> None:
         self._console.relay(file, self._prefixes[file] + line)

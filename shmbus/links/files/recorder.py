@@ -3,11 +3,17 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from ...bus.alarms import CONTINUED
 from ...bus.bus import Bus, participant_of
 from ...bus.subscription import subscribe
+from ...bus.topics import matcher
+from ...errors import BadPayload
+from ...native._core import Occurrence, publisher_retains
 from ..batches import batch_size, batches
 from ..tally import Tally
 from .backlog import Backlog
@@ -34,6 +40,7 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
     """Record until `stopping` is set and what was waiting then is written, or until the table's count is reached."""
     tally, options, encoder = Tally("recorded", "missed"), table.options(), Encoder(table.encoding)
     corrections = Corrections(bus, options.patterns, encoder) if table.is_series else None
+    is_trigger = matcher(table.trigger)
     hint = ", and a trigger may have been among them" if table.trigger else ""
     with subscribe(participant_of(bus), bus, options) as subscription:
         files = _open(bus, table, path, tally)
@@ -41,7 +48,9 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
             ready()
             for batch in batches(subscription, size := batch_size(bus), stopping.is_set, table.count):
                 messages = encoder.encode(batch)
-                for each in batch:
+                for place, each in enumerate(batch):
+                    if table.trigger and is_trigger(each.topic) and _is_continued(each):
+                        messages[place] = messages[place]._replace(is_news=False)
                     if each.missed:
                         tally.problem(
                             "missed", f"the recording lacks occurrences from {each.source!r}{hint}", each.missed
@@ -54,6 +63,15 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
         finally:
             files.finish()
     return tally
+
+
+def _is_continued(occurrence: Occurrence[Any]) -> bool:
+    """Then it is no new trip, and its file would only push out that of the real one."""
+    with suppress(BadPayload):
+        return (
+            publisher_retains(occurrence) and isinstance(data := occurrence.data, dict) and data.get(CONTINUED) is True
+        )
+    return False
 
 
 def _open(bus: Bus, table: RecorderTable, path: Path, tally: Tally) -> _OneFile | Series | BlackBox:
