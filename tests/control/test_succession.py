@@ -30,7 +30,7 @@ def start(bus):
         supervise(controller, memory=memory, reload=tuple, on_failing=repr)
         return closing(controller)
 
-    memory = os.memfd_create("memory")
+    memory = start_one.memory = os.memfd_create("memory")
     yield start_one
     os.close(memory)
 
@@ -52,7 +52,8 @@ def test_latches_hysteresis_and_forces_come_back_in_any_order(start, heard, end)
     heard()
     with start(dict(reversed(EVENTS.items()))) as second:
         assert active_after(second, 40) == ["test", "warm", "trip"]
-        assert heard()[-1] == ("trip", {"cycle": 1, "value": 40, "context": "trip was active before the restart"})
+        told = {"cycle": 1, "value": 40, "continued": True, "context": "trip was active before the restart"}
+        assert heard()[-1] == ("trip", told)
         second.events["trip"].acknowledge()
     with start() as third:
         assert active_after(third, 20) == ["test"]
@@ -236,3 +237,33 @@ def test_definitions_that_a_reset_dropped_stay_dropped_until_the_next_load(start
         second.load(EVENTS)
     with start() as third:
         assert list(third.events) == list(EVENTS)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        lambda controller: controller.load(EVENTS),
+        lambda controller: controller.events["trip"].acknowledge(),
+        lambda controller: controller.events["trip"].force("reset"),
+    ],
+    ids=["load", "acknowledge", "force"],
+)
+def test_a_command_after_a_fault_does_not_wipe_a_latch(start, command):
+    with start() as first:
+        assert active_after(first, 90, 10) == ["trip"]
+        first.generate_exception(1)
+        command(first)
+    with start() as second:
+        assert active_after(second, 10) == ["trip"]
+
+
+def test_a_set_point_that_no_cycle_has_seen_is_kept(bus, start):
+    signals, seen = {"wanted": {"default": 20}}, []
+    with start({}, signals=signals) as first:
+        bus.publish("wanted", "first"), active_after(first, 0)
+        bus.publish("wanted", "while idle")
+        wait_until(lambda: b"while idle" in os.pread(start.memory, 1 << 20, 0))
+        bus.publish("wanted", "at the very end")
+    with start({}, signals=signals) as second:
+        second.start(), second.step({}, lambda values: seen.append(values["wanted"]))
+    assert seen == ["at the very end"]

@@ -207,3 +207,14 @@ def test_a_lost_link_is_noticed_with_nothing_to_read(plc, start):
     drive.expect("connected", True)
     plc.relay.close()
     drive.expect("connected", False)
+
+
+def test_a_shortage_of_descriptors_is_a_lost_link(plc, start, monkeypatch):
+    def refuse():
+        raise OSError(24, "no descriptors")
+
+    monkeypatch.setattr("shmbus.devices.opcua.link.Loop", refuse)
+    drive = start(LEVEL, opcua=plc.url, timeout="1s")
+    drive.finding("no descriptors")
+    monkeypatch.undo()
+    drive.expect("level", 0.5)

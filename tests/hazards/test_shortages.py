@@ -311,3 +311,26 @@ def test_an_error_that_cannot_be_printed_and_a_log_handler_that_exits_stop_nothi
                     own.request("ask", timeout=PATIENCE)
 
     spawn(work).result()
+
+
+def test_a_process_with_no_descriptors_is_a_finding_and_its_alarms_only_come_late(name, bus, dispatcher, spawn):
+    def control(parent):
+        with shmbus.Bus(name, via="main", participant="oven") as own, shmbus.Controller(own, "oven") as oven:
+            oven.event("hot", signal="t", above=80, severity="error")
+            oven.start(), oven.step({"t": 0})
+            with out_of_descriptors():
+                parent.send(), parent.receive()
+                oven.step({"t": 90})
+                parent.send(oven.state), parent.receive()
+            parent.receive()
+
+    child = spawn(control)
+    child.receive()
+    alarms = bus.subscribe("shmbus.alarms.**")
+    assert any(each.startswith("'oven'") and "0 descriptors left" in each for each in shmbus.snapshot(name).findings)
+    child.send()
+    assert child.receive() == "run"
+    child.send()
+    assert alarms.receive(PATIENCE).data["state"] == "active"
+    child.send()
+    child.result()

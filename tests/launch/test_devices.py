@@ -1,6 +1,8 @@
 """[device.NAME], as the launcher checks and supervises it."""
 
 import json
+import os
+import signal
 
 import pytest
 
@@ -121,3 +123,23 @@ def test_check_warns_of_figures_that_do_not_go_together(plant):
     )
     period, step = json.loads(plant.call("check", plant.file, "--json").stdout)["warnings"]
     assert ("period is longer" in period, step.endswith("is written as 0")) == (True, True)
+
+
+def test_a_signal_for_it_alone_makes_safe_even_if_the_launcher_is_suspended(plant):
+    plant.define(DEVICE, COMMANDER)
+    launcher = plant.start_and_wait()
+    wait_until(lambda: written(plant)[-1:] and written(plant)[-1][-1] == "True")
+    launcher.send_signal(signal.SIGSTOP)
+    try:
+        os.kill(int(written(plant)[-1][0]), signal.SIGTERM)
+        wait_until(lambda: written(plant)[-1][-1] == "False")
+    finally:
+        launcher.send_signal(signal.SIGCONT)
+    launcher.terminate()
+    plant.finish()
+
+
+def test_check_warns_of_an_interlock_on_connected(plant):
+    plant.define(DEVICE, COMMANDER, 'signal.up = { topic = "meter.connected" }')
+    warnings = json.loads(plant.call("check", plant.file, "--json").stdout)["warnings"]
+    assert any("'meter.connected' stays true if the device's process is killed" in each for each in warnings)

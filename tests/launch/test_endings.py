@@ -47,6 +47,7 @@ def test_sigterm_for_one_table_stops_only_that(plant):
     os.kill(plant.pid_of("log"), signal.SIGTERM)
     wait_until(lambda: plant.table("consumer.log").restarts)
     plant.wait_for("consumer.once was told to stop from outside")
+    wait_until(lambda: any(each.startswith("consumer.once has ended") for each in shmbus.snapshot(plant.bus).findings))
     assert plant.table("consumer.log").last_ending == "exited with status 0"
     launcher.terminate()
     plant.finish()

@@ -78,3 +78,15 @@ def test_a_reload_takes_both_and_the_end_leaves_the_outputs_safe(plant):
         launcher.terminate()
         plant.finish()
         assert speeds.receive_many(4096, 0)[-1].data == -2
+
+
+def test_the_launcher_names_a_set_point_that_was_there_before_the_run(plant):
+    plant.define(BENCH)
+    with shmbus.Bus(plant.bus) as bus:
+        with bus.publisher("panel.setpoint", retain=True) as earlier:
+            earlier.publish(80)
+        launcher = plant.start_and_wait()
+        plant.wait_for("retained values that were already on panel.setpoint")
+        launcher.terminate()
+        launcher.wait(PATIENCE)
+    plant.finish()

@@ -223,3 +223,9 @@ def test_mistakes_are_refused(call, tmp_path, monkeypatch, options, words):
     monkeypatch.chdir(tmp_path)
     result = call("record", *options.split())
     assert (result.exit_code, words in result.stderr, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_an_event_that_only_goes_on_after_a_restart_is_no_trigger(bus, tmp_path):
+    with recording(bus, tmp_path, trigger=("oven.hot",)):
+        bus.publisher("oven.hot", retain=True).publish({"cycle": 1, "continued": True})
+    assert list(tmp_path.iterdir()) == []

@@ -1,11 +1,13 @@
 import asyncio
 import socket
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 from starlette.responses import Response
 
 import shmbus
+from shmbus.web import serving
 from shmbus.web.guard import Guard
 
 from support import PATIENCE, wait_until
@@ -139,3 +141,12 @@ def test_silent_connections_make_way_for_the_operator(served, monkeypatch, said)
         silent[-1].sendall(said)
         assert server.request("/api/state")[0] == 200
         assert [each.recv(1) for each in silent[:5]] == [b""] * 5
+
+
+def test_a_flood_of_errors_in_the_server_is_one_line(caplog):
+    async def serve(_):
+        for _ in range(100):
+            asyncio.get_running_loop().call_exception_handler({"message": "cannot accept", "exception": OSError()})
+
+    asyncio.run(serving._answer(SimpleNamespace(serve=serve), None))
+    assert caplog.text.count("cannot accept") == 1

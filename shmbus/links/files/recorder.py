@@ -68,9 +68,8 @@ def record(bus: Bus, table: RecorderTable, path: Path, ready: Callable[[], None]
 def _is_continued(occurrence: Occurrence[Any]) -> bool:
     """Then it is no new trip, and its file would only push out that of the real one."""
     with suppress(BadPayload):
-        return (
-            publisher_retains(occurrence) and isinstance(data := occurrence.data, dict) and data.get(CONTINUED) is True
-        )
+        data = occurrence.data if publisher_retains(occurrence) else None
+        return isinstance(data, dict) and data.get(CONTINUED) is True
     return False
 
 
