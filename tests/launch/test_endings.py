@@ -8,6 +8,7 @@ from unittest.mock import Mock
 
 import pytest
 
+import shmbus
 from shmbus.launch.running.supervisor import Supervisor
 from shmbus.launch.topology import Topology
 
