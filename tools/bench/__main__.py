@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from . import report
+from .digest import digest
 from .harness import Comparison, race
 
 _MODULES = (
@@ -53,7 +54,7 @@ def main(keys: tuple[str, ...], rounds: int, only_list: bool, write_docs: bool) 
         outcomes.append(race(known[key], rounds))
         print(report.table(outcomes[-1]), flush=True)
     if write_docs:
-        page, results = _DOCS / "performance.md", "\n".join([report.machine() + "\n", *map(report.table, outcomes)])
+        page, results = _DOCS / "performance.md", f"{report.machine()}\n\n{digest(outcomes)}"
         page.write_text(_RESULTS.sub(lambda _: results, page.read_text()))
         (_DOCS / "performance.svg").write_text(report.chart(outcomes))
     sys.exit(0 if all(outcome.is_met(target) for outcome in outcomes for target in outcome.comparison.targets) else 1)
