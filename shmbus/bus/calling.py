@@ -11,7 +11,6 @@ from types import FunctionType, MethodType
 from typing import TYPE_CHECKING, Any
 
 from ..runtime import log
-from ..runtime.turns import Turn
 from ..runtime.waits import waiting_for
 from .own_loop import GRACE, run_on_own_loop
 from .relay import Leg, Relay
@@ -33,13 +32,14 @@ class Handler:
         self.function, self.label = function, label
         self.errors = 0
         self.is_async = _is_async_def(function)
+        self.started_from: asyncio.AbstractEventLoop | None = None
         self._registered_from: asyncio.AbstractEventLoop | None = running_loop()
 
-    def loop(self, started_from: "asyncio.AbstractEventLoop | None") -> "asyncio.AbstractEventLoop | None":
+    def loop(self) -> "asyncio.AbstractEventLoop | None":
         """The one that it belongs on, or None for any that is made."""
         if (loop := self._registered_from) and loop.is_running():
             return loop
-        return started_from if started_from and started_from.is_running() else None
+        return loop if (loop := self.started_from) and loop.is_running() else None
 
     def count_error(self) -> None:
         self.errors += 1
@@ -99,14 +99,13 @@ class _Awaiting:
 
 
 class Caller:
-    """One bus's. `turn` is that of running its handlers, and `is_stopping` says whether they are to stop."""
+    """One bus's. `is_stopping` says whether its handlers are to stop."""
 
-    def __init__(self, turn: Turn, is_stopping: Callable[[], bool]) -> None:
+    def __init__(self, is_stopping: Callable[[], bool]) -> None:
         self.background: threading.Thread | None = None
-        self.started_from: asyncio.AbstractEventLoop | None = None
         self.stopped_from: asyncio.AbstractEventLoop | None = None
         self.awaited: dict[int | None, Leg] = {}  # on other threads' loops, by the thread that waits for each
-        self._turn, self._is_stopping = turn, is_stopping
+        self._is_stopping = is_stopping
         self._tasks: set[asyncio.Task[None]] = set()
 
     def call(self, handler: Handler, owed: Owed, relay: Relay | None = None, call: Call | None = None) -> Any:
@@ -117,8 +116,7 @@ class Caller:
             result = handler.function(argument)
             if result is None or not hasattr(result, "__await__"):
                 return None
-            is_in_background = threading.current_thread() is self.background
-            leg = Leg(handler, is_in_background, self.started_from if self._turn.is_mine else None)
+            leg = Leg(handler, threading.current_thread() is self.background)
             awaiting = _Awaiting(leg, result, call, relay)
             try:
                 return self._await(awaiting)
@@ -142,7 +140,7 @@ class Caller:
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
             return task
-        if loop := awaiting.leg.handler.loop(awaiting.leg.started_from):
+        if loop := awaiting.leg.handler.loop():
             awaiting.leg.loop = loop
             future = self._await_on(loop, awaiting)
             if not awaiting.unbegun or (not future.done() and loop.is_running()):

@@ -11,7 +11,7 @@ from ..errors import Closed, Damaged, Duplicate
 from ..native import _core
 from ..runtime import log, threads
 from ..runtime.guard import guarded, outside_guard
-from ..runtime.turns import Turn
+from ..runtime.turns import Turn, is_inside_ordered_work
 from ..runtime.waits import has_to_give_way, waiting_for
 from .calling import Caller, Forwarder, Handler
 from .inbox import Inbox
@@ -30,7 +30,7 @@ class Handlers(TendedPart):
 
     def __init__(self, participant: Participant) -> None:
         self._turn = Turn()
-        self.caller = Caller(self._turn, lambda: self.stop_asked)
+        self.caller = Caller(lambda: self.stop_asked)
         self.stop_asked = False
         self._participant = participant
         self._inbox = Inbox(participant)
@@ -112,7 +112,8 @@ class Handlers(TendedPart):
             return
         if self._turn.is_taken:
             raise _already_running()
-        self.caller.started_from = running_loop() or self.caller.started_from
+        for handler in (*(member.user for member in list(self._inbox.members.values())), *self._on_overrun):
+            handler.started_from = running_loop() or handler.started_from
         got_turn: SimpleQueue[bool] = SimpleQueue()
         work = partial(self._run_in_background, bus, self._stops, got_turn)
         try:
@@ -149,7 +150,7 @@ class Handlers(TendedPart):
         self._stops += 1
         background = self.caller.background
         self._ask_to_stop()
-        if background:
+        if background and not is_inside_ordered_work():
             waiting_for(lambda: [background.ident], partial(_join, background), can_give_way=True)
 
     def _ask_to_stop(self) -> None:

@@ -85,7 +85,7 @@ class Relay:
             if leg.is_left or self._is_stopping() or not (taken := inbox.poll(call or inbox.taker)):
                 return None
             member = inbox.members.get(_core.subscription_of(taken))
-            if member and not taken.missed and member.user.is_async and member.user.loop(leg.started_from) is leg.loop:
+            if member and not taken.missed and member.user.is_async and member.user.loop() is leg.loop:
                 leg.handler = member.user
                 return taken
             if member and member.options.durable:
@@ -104,8 +104,8 @@ class Relay:
 class Leg:
     """One task's share. `loop` is None if that was made for it alone."""
 
-    def __init__(self, handler: Any, is_in_background: bool, started_from: Any) -> None:
-        self.handler, self.is_in_background, self.started_from = handler, is_in_background, started_from
+    def __init__(self, handler: Any, is_in_background: bool) -> None:
+        self.handler, self.is_in_background = handler, is_in_background
         self.loop: Any = None
         self.task: Any = None
         self.is_left = False  # by the thread, which no longer waits for it

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from weakref import WeakKeyDictionary, ref
 
 from ..native import _core
-from ..runtime.signals import is_in_installed_handler, is_in_signal_handler
+from ..runtime.signals import is_in_signal_handler
 
 Fate = Literal["working", "finished", "failed"]
 
@@ -90,7 +90,7 @@ def current_taker() -> Taker:
     """That of the running task if there is one, and else this thread's. Signal handlers have one between them."""
     if task := current_task():
         return _known.get(task) or _known.setdefault(task, _TaskTaker(task))
-    return _SIGNAL_HANDLERS if is_in_installed_handler() else _this_thread()
+    return _SIGNAL_HANDLERS if is_in_signal_handler(only_installed=True) else _this_thread()
 
 
 def own_takers() -> tuple[Taker, ...]:

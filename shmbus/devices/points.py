@@ -11,7 +11,7 @@ CONNECTED = "connected"
 ProtocolName = Literal["modbus", "opcua", "driver"]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True)
 class Point:
     """`place` says where it is in the device, in its protocol's own terms."""
 

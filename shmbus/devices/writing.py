@@ -25,7 +25,7 @@ class Writing:
         self._outputs = [Output(write) for write in station.plan.writes]
         self._beats = {point.name: count(1) for point in station.plan.heartbeats}
         self._done: set[Output] = set()  # in this poll
-        self._silences = Counter[Point]()  # in a row
+        self._silences = Counter[object]()  # in a row, by unit
         self._looked_at = self._again_at = self._agreed_at = time.monotonic()
         self.is_ending = self.has_commanded = False
 
@@ -83,11 +83,11 @@ class Writing:
                 self._write(output)
 
     def note_silence(self, point: Point) -> None:
-        self._silences[point] += 1
+        self._silences[point.unit] += 1
 
     def note_answer(self, point: Point) -> None:
         """A unit that has missed more than one request may have been without power, and have lost its settings."""
-        if self._silences and self._silences.pop(point, 0) > 1:
+        if self._silences and self._silences.pop(point.unit, 0) > 1:
             for output in self._outputs:
                 if output.point.unit == point.unit:
                     output.doubt()

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from types import FrameType
 
 _FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL}
 _HARMLESS = signal.valid_signals() - _FAULTS
@@ -32,15 +33,21 @@ def as_the_user() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, ours)
 
 
-def is_in_installed_handler() -> bool:
-    """Quick, and it leaves no trace. It overlooks a handler that has uninstalled itself."""
+def is_in_signal_handler(*, only_installed: bool = False) -> bool:
+    """A handler is known by its being given the frame that it interrupts, which is also the one that calls it.
+
+    Looking at a frame keeps its variables alive. `only_installed` spares all others, and overlooks a handler that has
+    uninstalled itself.
+    """
     if threading.current_thread() is not threading.main_thread():
         return False
-    codes = {_code_of(handler) for handler in map(_signal.getsignal, _NUMBERS) if callable(handler)} - {None}
-    frame = sys._getframe(1) if codes else None  # noqa: SLF001
-    while frame and frame.f_code not in codes:
-        frame = frame.f_back
-    return frame is not None
+    codes = {_code_of(each) for each in map(_signal.getsignal, _NUMBERS) if callable(each)} if only_installed else None
+    frame: FrameType | None = sys._getframe(1)  # noqa: SLF001
+    while frame and (caller := frame.f_back):
+        if (codes is None or frame.f_code in codes) and _was_given(frame, caller):
+            return True
+        frame = caller
+    return False
 
 
 def _code_of(function: object) -> object:
@@ -49,16 +56,10 @@ def _code_of(function: object) -> object:
     return getattr(function, "__code__", None)
 
 
-def is_in_signal_handler() -> bool:
-    """A handler is also known by its being given the frame that it interrupts, which is the one that calls it."""
-    if is_in_installed_handler():
-        return True
-    frame = sys._getframe(1) if threading.current_thread() is threading.main_thread() else None  # noqa: SLF001
-    while frame and (caller := frame.f_back):
-        code = frame.f_code
-        names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + 1]  # and the `*arguments`, if any
-        for value in map(frame.f_locals.get, names):
-            if value is caller or (type(value) is tuple and len(value) in (1, 2, 3) and value[-1] is caller):
-                return True
-        frame = caller
-    return False
+def _was_given(frame: FrameType, caller: FrameType) -> bool:
+    code = frame.f_code
+    names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + 1]  # and the `*arguments`, if any
+    return any(
+        value is caller or (type(value) is tuple and len(value) in (1, 2, 3) and value[-1] is caller)
+        for value in map(frame.f_locals.get, names)
+    )

@@ -58,6 +58,18 @@ class Turn:
         return results[0]
 
 
+class _Here(threading.local):
+    is_working = False
+
+
+_here = _Here()
+
+
+def is_inside_ordered_work() -> bool:
+    """Then other threads may be waiting for this one or its caller, so it must not wait for them."""
+    return _here.is_working
+
+
 class InOrder:
     """Does work one piece at a time. What could only wait for ever is put off, for whoever has the turn to do next."""
 
@@ -78,7 +90,7 @@ class InOrder:
                     break
         finally:
             self._waiting.discard(me)
-            while self._put_off and self.turn.attempt(self._do_put_off):
+            while self._put_off and self.turn.attempt(partial(self._do, self._do_put_off, me)):
                 pass
 
     def _wait_until_free(self) -> bool:
@@ -89,8 +101,13 @@ class InOrder:
         return True
 
     def _do(self, work: Callable[[], object], me: int) -> None:
-        self._waiting.discard(me)
-        work()
+        was_working = _here.is_working
+        try:
+            _here.is_working = True
+            self._waiting.discard(me)
+            work()
+        finally:
+            _here.is_working = was_working
 
     def _do_put_off(self) -> None:
         while self._put_off:

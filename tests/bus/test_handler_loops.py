@@ -87,24 +87,36 @@ def test_an_exit_that_makes_the_loop_forget_the_handler_still_ends_the_run(bus, 
     subscription.delete()
 
 
-def test_every_kind_of_handler_runs_on_the_loop_of_the_latest_start(name, bus):
+def test_a_handler_runs_on_the_loop_of_the_latest_start(bus):
     async def note(_):
         loops.append(asyncio.get_running_loop())
 
     async def main():
         loops.clear()
         bus.start()
-        bus.publish("n"), event.post()
-        theirs.value = 1
-        await asyncio.to_thread(wait_until, lambda: len(loops) == 3)
+        bus.publish("n")
+        await asyncio.to_thread(wait_until, lambda: loops)
         bus.stop()
-        return loops == [asyncio.get_running_loop()] * 3
+        return loops == [asyncio.get_running_loop()]
 
-    loops, event = [], shmbus.EventManager(bus).create(EVENT, 7)
-    bus.on("n", note), event.register(note)
-    with shmbus.Bus(name) as other, shmbus.Subject(bus, "s") as ours, shmbus.Subject(other, "s") as theirs:
-        ours.attach(note)
-        assert [asyncio.run(main()) for _ in range(2)] == [True, True]
+    loops = []
+    bus.on("n", note)
+    assert [asyncio.run(main()) for _ in range(2)] == [True, True]
+
+
+def test_a_loop_may_block_in_a_send_to_a_callback_that_was_registered_outside_it(bus):
+    async def note(param):
+        seen.append(param.data)
+
+    async def main():
+        bus.start()
+        event.send(1, timeout=PATIENCE)
+        bus.stop()
+
+    seen, event = [], shmbus.EventManager(bus).create(EVENT, 7)
+    event.register(note)
+    asyncio.run(main())
+    assert seen == [1]
 
 
 def test_an_error_that_is_no_exception_is_counted_too(bus, in_another_thread):

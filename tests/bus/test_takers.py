@@ -307,3 +307,18 @@ def test_a_signal_handler_that_drains_it_does_not_acknowledge_what_it_interrupts
 
     assert spawn(work).result() == [1, 2, 3, 4]
     assert jobs() == [0]
+
+
+def test_a_signals_handler_that_is_simply_called_speaks_for_its_thread(name, jobs, spawn):
+    def work(parent):
+        def shut_down(*_):
+            own.close()
+
+        own = shmbus.Bus(name)
+        signal.signal(signal.SIGTERM, shut_down)
+        subscription = own.subscribe("job", durable="work")
+        subscription.receive(0)
+        shut_down()
+
+    spawn(work).result()
+    assert jobs() == [1, 2, 3, 4]

@@ -399,3 +399,16 @@ def test_a_lost_link_is_noticed_with_nothing_to_ask(server, start):
     drive.expect("connected", True)
     server.kill()
     drive.expect("connected", False)
+
+
+def test_a_point_that_is_often_silent_has_no_setting_written_again(server, start):
+    drive = start(LEVEL + LIMIT + "read.flaky = { holding = 50 }", modbus=server.url, timeout="300ms")
+    drive.keep_commanding("limit", 500)
+    wait_until(lambda: server.holding[4] == 500)
+    dropped, before = [], drive.device.counts.writes
+    server.relay.drops = lambda unit, body: body[0] == 3 and not dropped.append(body)
+    wait_until(lambda: len(dropped) > 2)
+    server.relay.drops = lambda unit, body: False
+    drive.wait_until_mended()
+    drive.wait_for_polls(2)
+    assert drive.device.counts.writes == before

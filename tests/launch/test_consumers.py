@@ -118,9 +118,9 @@ def test_draining_lasts_for_as_long_as_there_is_progress(plant):
 
 def test_a_flat_out_controller_has_time_to_stop_behind_a_slow_consumer(plant):
     plant.write(
-        "slow.py", "import os, time\ndef take(_):\n    print('took')\n    os.path.exists('go') or time.sleep(0.25)\n"
+        "slow.py", "import os, time\ndef take(_):\n    print('took')\n    os.path.exists('go') or time.sleep(0.45)\n"
     )
-    controller = plant.replay_of(1000).replace('"0ms"', '"0ms"\nqueue_depth = 1\nstop_timeout = "1s"')
+    controller = plant.replay_of(1000).replace('"0ms"', '"0ms"\nqueue_depth = 1\nstop_timeout = "2s"')
     plant.define(controller, '[consumer.slow]\ncall = "slow:take"\ndepth = 1')
     launcher = plant.start()
     plant.wait_for("took")

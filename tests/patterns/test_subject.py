@@ -6,7 +6,7 @@ import pytest
 import shmbus
 from shmbus import Subject
 
-from support import wait_until
+from support import PATIENCE, wait_until
 
 
 class Observer(list):
@@ -152,3 +152,17 @@ def test_a_first_assignment_tells_of_the_change_before_it_and_counts_those_it_sk
     bus.run_pending()
     assert seen == ["off", "manual"]
     assert "skip 2 changes" in caplog.text
+
+
+def test_a_stop_in_an_observer_does_not_wait_for_a_handler(bus):
+    def handle(_):
+        has_begun.set()
+        outcomes.append(has_assigned.wait(PATIENCE))
+
+    subject, has_begun, has_assigned, outcomes = shmbus.Subject(bus, "s"), threading.Event(), threading.Event(), []
+    subject.attach(lambda _: bus.stop())
+    bus.on("n", handle), bus.start(), bus.publish("n")
+    assert has_begun.wait(PATIENCE)
+    subject.value = 1
+    has_assigned.set()
+    assert wait_until(lambda: outcomes) == [True]
