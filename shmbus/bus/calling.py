@@ -14,7 +14,7 @@ from ..runtime import log
 from ..runtime.waits import waiting_for
 from .own_loop import GRACE, run_on_own_loop
 from .relay import Leg, Relay
-from .takers import Call, running_loop
+from .takers import HandlerCall, running_loop
 
 if TYPE_CHECKING:
     import asyncio
@@ -61,7 +61,7 @@ def _is_async_def(function: object) -> bool:
 class _Awaiting:
     """What an async handler has returned."""
 
-    def __init__(self, leg: Leg, result: Awaitable[object], call: Call | None, relay: Relay | None) -> None:
+    def __init__(self, leg: Leg, result: Awaitable[object], call: HandlerCall | None, relay: Relay | None) -> None:
         self.leg, self.unbegun, self._call, self.relay = leg, [result], call, relay
         self._has_begun = False
 
@@ -108,7 +108,7 @@ class Caller:
         self._is_stopping = is_stopping
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def call(self, handler: Handler, owed: Owed, relay: Relay | None = None, call: Call | None = None) -> Any:
+    def call(self, handler: Handler, owed: Owed, relay: Relay | None = None, call: HandlerCall | None = None) -> Any:
         """Returns a future if the handler goes on after this call, and else None. `call` is for a durable one."""
         argument, result, awaiting = owed[0], None, None
         try:

@@ -20,7 +20,7 @@ from .own_loop import GRACE
 from .participant import Participant
 from .parts import TendedPart
 from .relay import Relay
-from .takers import Call, current_task, running_loop
+from .takers import HandlerCall, current_task, running_loop
 
 _STOP_POLL = 0.05
 
@@ -34,7 +34,7 @@ class Handlers(TendedPart):
         self.stop_asked = False
         self._participant = participant
         self._inbox = Inbox(participant)
-        self._inbox.taker = Call(self._inbox)
+        self._inbox.taker = HandlerCall(self._inbox)
         self._inbox.start()
         self._on_overrun: tuple[Handler, ...] = ()
         self._was_stopped = False
@@ -205,7 +205,7 @@ class Handlers(TendedPart):
         handled = -relay.handled
         try:
             inbox.give_back(inbox.taker)  # what an interrupt or a shortage has left
-            inbox.taker = Call(inbox)
+            inbox.taker = HandlerCall(inbox)
             if owed and (member := inbox.members.get(_core.subscription_of(owed[0]))) and member.options.durable:
                 del owed[0]
             while not self.stop_asked:
@@ -263,7 +263,7 @@ class Handlers(TendedPart):
             call.thread = None
         if not futures:
             inbox.acknowledge(call)
-        inbox.taker, call.futures = Call(inbox), futures
+        inbox.taker, call.futures = HandlerCall(inbox), futures
         for future in futures:
             future.add_done_callback(lambda _: inbox.holds.end_if_ended(call))
 

@@ -17,7 +17,7 @@ from ..errors import Damaged, Error
 from ..native import _core
 from ..runtime import log
 from .inbox import Inbox
-from .takers import Call
+from .takers import HandlerCall
 
 _LONGEST_TURN = 0.001  # then the loop's other tasks run
 _MOST_TURNS = 4
@@ -46,7 +46,7 @@ class Relay:
                 await _let_others_run(leg)
                 yielded = time.monotonic()
             has_waited = False
-            call = Call(self._inbox) if self._inbox.durable else None
+            call = HandlerCall(self._inbox) if self._inbox.durable else None
             if not (taken := self._take(leg, call)):
                 return
             self.handled += 1
@@ -70,7 +70,7 @@ class Relay:
                 call.tasks.clear()
                 self._inbox.acknowledge(call)
 
-    def _end_unfinished(self, leg: "Leg", call: Call, error: BaseException) -> None:
+    def _end_unfinished(self, leg: "Leg", call: HandlerCall, error: BaseException) -> None:
         if leg.loop:
             self._inbox.abandon(call)
         elif leg.is_in_background or not (leg.task.cancelling() or isinstance(error, SystemExit | KeyboardInterrupt)):
@@ -78,7 +78,7 @@ class Relay:
         else:
             self._inbox.give_back(call)
 
-    def _take(self, leg: "Leg", call: Call | None) -> _core.Occurrence[Any] | None:
+    def _take(self, leg: "Leg", call: HandlerCall | None) -> _core.Occurrence[Any] | None:
         inbox = self._inbox
         try:
             self._is_taking = True

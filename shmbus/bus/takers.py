@@ -21,7 +21,7 @@ class Taker:
         return "working"
 
 
-class Call(Taker):
+class HandlerCall(Taker):
     """A call of the handlers for one occurrence. If any is async, it ends with their tasks."""
 
     def __init__(self, inbox: _core.Inbox) -> None:

@@ -8,12 +8,12 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 MOST_CONNECTIONS = 256  # a tab has up to six
 
 
-class Connection(H11Protocol):
+class HttpConnection(H11Protocol):
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
         self.made_at = time.monotonic()
         if len(self.connections) > MOST_CONNECTIONS:
-            others = [each for each in cast(set[Connection], self.connections) if not each.transport.is_closing()]
+            others = [each for each in cast(set[HttpConnection], self.connections) if not each.transport.is_closing()]
             if len(others) > MOST_CONNECTIONS:
                 min(others, key=lambda each: (each.is_being_answered, each.made_at)).transport.abort()
 

@@ -14,7 +14,7 @@ from ..errors import Error, InvalidArgument
 from ..links import addresses
 from ..links.tally import Tally
 from ..runtime.threads import start_thread
-from .connection import Connection
+from .connection import HttpConnection
 from .guard import Guard
 from .keys import Keys
 from .routes import make_app
@@ -39,7 +39,7 @@ def serve(
         is_local = ip_address(listener.getsockname()[0]).is_loopback
         config = uvicorn.Config(
             Guard(make_app(watcher, keys, token), token, host, is_local=is_local),
-            http=Connection,
+            http=HttpConnection,
             ws="none",
             loop="asyncio",
             lifespan="off",
