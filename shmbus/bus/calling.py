@@ -153,26 +153,24 @@ class Caller:
         import asyncio
         from concurrent.futures import Future, wait
 
-        work = awaiting.finish()
-        try:
-            future = asyncio.run_coroutine_threadsafe(work, loop)
-        except RuntimeError:  # it has just closed
-            work.close()
-            future = Future()
-
-        def wait_for_it() -> None:
-            give_up_at = math.inf
+        def hand_over_and_wait() -> Future[None]:
+            work, give_up_at = awaiting.finish(), math.inf
+            try:
+                future = asyncio.run_coroutine_threadsafe(work, loop)
+            except RuntimeError:  # it has just closed
+                work.close()
+                return Future()
             while not future.done() and loop.is_running() and time.monotonic() < give_up_at:
                 wait([future], _POLL)
                 if self._is_stopping():  # if by the loop's own thread, that now waits for this one
                     give_up_at = 0 if self.stopped_from is loop else min(give_up_at, time.monotonic() + GRACE)
+            return future
 
         def loops_thread() -> list[int | None]:
             return [] if self._is_stopping() else [getattr(loop, "_thread_id", None)]
 
         try:
-            self.awaited[threading.get_ident()] = awaiting.leg
-            waiting_for(loops_thread, wait_for_it, can_give_way=False)
+            self.awaited[threading.get_ident()] = awaiting.leg  # first: the handler may ask as soon as it begins
+            return waiting_for(loops_thread, hand_over_and_wait, can_give_way=False)
         finally:
             self.awaited.pop(threading.get_ident(), None)
-        return future
