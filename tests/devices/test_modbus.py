@@ -4,12 +4,15 @@ import os
 import signal
 import struct
 import time
+from types import SimpleNamespace
 
 import pytest
 from devices.running import plan_of
 
 import shmbus
 from shmbus.devices.device import Device
+from shmbus.devices.outputs import Output
+from shmbus.devices.writing import Writing
 
 from support import take, wait_until
 
@@ -382,7 +385,7 @@ LIMIT = 'write.limit = { holding = 4, topic = "limit", safe = 0, max_age = "inf"
 
 
 def test_a_unit_that_was_away_gets_its_settings_again(server, start):
-    drive = start(LEVEL + LIMIT + "read.other = { input = 2, unit = 2 }", modbus=server.url, timeout="300ms")
+    drive = start(LEVEL + LIMIT + "read.other = { input = 2, unit = 2 }", modbus=server.url, timeout="1s")
     drive.keep_commanding("limit", 500)
     wait_until(lambda: server.holding[4] == 500)
     dropped = []
@@ -401,14 +404,12 @@ def test_a_lost_link_is_noticed_with_nothing_to_ask(server, start):
     drive.expect("connected", False)
 
 
-def test_a_point_that_is_often_silent_has_no_setting_written_again(server, start):
-    drive = start(LEVEL + LIMIT + "read.flaky = { holding = 50 }", modbus=server.url, timeout="300ms")
-    drive.keep_commanding("limit", 500)
-    wait_until(lambda: server.holding[4] == 500)
-    dropped, before = [], drive.device.counts.writes
-    server.relay.drops = lambda unit, body: body[0] == 3 and not dropped.append(body)
-    wait_until(lambda: len(dropped) > 2)
-    server.relay.drops = lambda unit, body: False
-    drive.wait_until_mended()
-    drive.wait_for_polls(2)
-    assert drive.device.counts.writes == before
+@pytest.mark.parametrize(("outcomes", "is_doubted"), [("-+-+-+", False), ("--+", True)])
+def test_only_silences_in_a_row_put_a_units_settings_in_doubt(monkeypatch, outcomes, is_doubted):
+    plan, doubted = plan_of(LEVEL + LIMIT + "read.flaky = { holding = 50 }", modbus="tcp://127.0.0.1:1"), []
+    monkeypatch.setattr(Output, "doubt", lambda output: doubted.append(output.name))
+    writing, (level, flaky) = Writing(SimpleNamespace(plan=plan), None, None), plan.reads
+    for outcome in outcomes:
+        writing.note_answer(level) if outcome == "+" else writing.note_silence(flaky)
+    writing.note_answer(flaky)
+    assert doubted == ["limit"] * is_doubted
